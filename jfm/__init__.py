@@ -1,0 +1,1 @@
+"""Differentiable forest models in JAX."""

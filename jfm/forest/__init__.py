@@ -1,0 +1,1 @@
+"""The forest model as data: its specification, its fitted draws and its stand tables."""

@@ -1,0 +1,1 @@
+"""Tables, inventories and stored results. Units are converted here and nowhere else."""

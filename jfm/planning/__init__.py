@@ -1,0 +1,1 @@
+"""Harvest plans found by gradients through the projection."""

@@ -1,0 +1,1 @@
+"""Forecasts: one rollout, batched over draws, stands and scenarios."""
