@@ -1,0 +1,267 @@
+"""From any source to a header and columns of text, a block of rows at a time."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jfm import limits
+from jfm.errors import InputError, warn
+from jfm.io import cells, layout
+from jfm.io.encoding import detect_encoding
+from jfm.io.sources import Source, undamaged
+
+_SAMPLE, _BLOCK = 200, 20_000
+_TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?", re.IGNORECASE)
+
+Records = Iterator[tuple[int, Sequence[str]]]
+Wanted = Callable[[str], bool]
+
+
+@dataclass(frozen=True)
+class Column:
+    """Each distinct text once, and a code for each row, so that a recurring cell is parsed once."""
+
+    codes: np.ndarray
+    texts: list[str]
+
+    @classmethod
+    def of(cls, values: Any) -> "Column":
+        codes, distinct = pd.factorize(values)
+        distinct = (
+            distinct.to_numpy() if isinstance(distinct, pd.Index) and distinct.dtype.kind == "f" else distinct
+        )
+        texts = [cells.as_text(value) for value in distinct]
+        return cls(np.where(codes < 0, len(texts), codes), [*texts, ""] if (codes < 0).any() else texts)
+
+    def take(self, rows: np.ndarray) -> "Column":
+        codes, used = pd.factorize(self.codes[rows])
+        return Column(codes, [self.texts[code] for code in used])
+
+    def where(self, test: Callable[[str], Any]) -> np.ndarray:
+        return np.array([bool(test(text)) for text in self.texts], dtype=bool)[self.codes]
+
+
+@dataclass
+class Grid:
+    """`separator` is None where numbers have a type of their own. `skipped` maps a row to the reason."""
+
+    headers: list[str]
+    columns: list[Column]
+    rows: np.ndarray
+    units: list[str] = field(default_factory=list)
+    separator: str | None = None
+    skipped: dict[int, str] = field(default_factory=dict)
+
+    def drop(self, unwanted: np.ndarray, reason: str | None = None) -> None:
+        if unwanted.any():
+            if reason:
+                self.skipped |= dict.fromkeys(self.rows[unwanted].tolist(), reason)
+            self.rows, self.columns = self.rows[~unwanted], [each.take(~unwanted) for each in self.columns]
+
+
+def _text_records(lines: Iterable[str], separator: str, name: str) -> Records:
+    ended = 0
+
+    def uncommented() -> Iterator[str]:
+        for number, line in enumerate(lines):
+            # A comment must not reach the CSV parser as it is: one quote in it would swallow the rows below.
+            if number == ended and line.startswith("# ") and line.count('"') % 2:
+                line = line.replace('"', "")
+            yield line.strip(" \r\n") + "\n" if separator == " " else line
+
+    reader = csv.reader(uncommented(), delimiter=separator, skipinitialspace=True)
+    try:
+        for row in reader:
+            start = ended + 1
+            if reader.line_num > start and any(_swallows_rows(cell, separator, len(row)) for cell in row):
+                raise csv.Error
+            ended = reader.line_num
+            yield start, row
+    except csv.Error:
+        raise InputError(f'{name}, row {ended + 1}: a quote (") is not closed. Close or remove it.') from None
+
+
+def _swallows_rows(cell: str, separator: str, width: int) -> bool:
+    return any(line.count(separator) >= max(1, width - 1) for line in cell.splitlines()[1:])
+
+
+def _sheet_cell(cell: Any) -> str:
+    if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
+        return str(cell.value).zfill(len(cell.number_format))  # an id shown with leading zeros
+    return cells.as_text(cell.value)
+
+
+def _is_remark(row: Sequence[str], width: int) -> bool:
+    """A comment, a code fence or a Markdown rule. A full row that starts with # may be data."""
+    first = row[0].lstrip()
+    if first.startswith("#"):
+        return first.upper() != "#N/A" and (first.startswith("# ") or layout.filled(row) < max(2, width / 2))
+    return first.startswith("```")
+
+
+def _collect(records: Records, name: str, expect: frozenset[str], wanted: Wanted) -> Grid:
+    """Find the header in the first records, and gather the wanted columns of the rest."""
+    trimmed = ((line, [cells.as_text(cell) for cell in row]) for line, row in records)
+    start = list(itertools.islice(((line, row) for line, row in trimmed if any(row)), _SAMPLE))
+    widest = max((layout.filled(row) for _, row in start if not row[0].startswith("#")), default=0)
+    sample = [
+        each for each in start if not _is_remark(each[1], widest) or _is_header(each[1], widest, expect)
+    ]
+    if not sample:
+        raise InputError(f"{name} is empty. Export it again.")
+    limits.check_limit(f"{name}: columns", widest, limits.MAX_COLUMNS)
+    place = layout.find_header([row for _, row in sample], expect)
+    (last, header), below = sample[place], sample[place + 1 :]
+    units = []
+    if len(below) > 1 and layout.is_units(below[0][1]) and not layout.is_units(below[1][1]):
+        last, units = below.pop(0)
+    if layout.lacks_corner(header, [row for _, row in below]):
+        header = ["", *header]
+    while not header[-1]:
+        header.pop()
+    width = len(header)
+    # Unnamed columns are fine as far as the header is padded; beyond that, cells have slipped.
+    padded = len(sample[place][1]) if len(header) != len(sample[place][1]) else width
+    places = [i for i in range(width) if wanted(header[i])] or [0]
+    pick = itemgetter(*places, places[0])
+    indexes: list[dict[str, int]] = [{} for _ in places]
+    codes: list[list[np.ndarray]] = [[] for _ in places]
+    lines, skipped, count = [], {}, 0
+    rest = itertools.chain((each for each in start if each[0] > last), records)
+    while True:
+        block, numbers, line = [], [], 0
+        for line, row in itertools.islice(rest, _BLOCK):
+            if len(row) != width or row[0][:1] in "#` ":
+                if not any(map(str.strip, row)):
+                    continue
+                if _is_remark(row, width):
+                    skipped[line] = "a comment"
+                    continue
+                if any(map(str.strip, row[padded:])):
+                    raise InputError(
+                        f"{name}, row {line}: {len(row)} cells under a header of {width}. "
+                        "Put quotes around a cell that holds the separator, or name every column."
+                    )
+                row = [*row, *[""] * (width - len(row))]
+            block.append(pick(row))
+            numbers.append(line)
+        count += len(block)
+        limits.check_limit(f"{name}: rows", count, limits.MAX_ROWS)
+        lines.append(np.array(numbers, dtype=np.int64))
+        values = np.array(block, dtype=object).reshape(len(block), len(places) + 1)
+        for i, index in enumerate(indexes):
+            local, distinct = pd.factorize(values[:, i])
+            codes[i].append(
+                np.array([index.setdefault(text, len(index)) for text in distinct], np.int32)[local]
+            )
+        if not line:
+            break
+    columns = [
+        Column(np.concatenate(c), list(map(cells.as_text, i))) for c, i in zip(codes, indexes, strict=True)
+    ]
+    units = [units[i] if i < len(units) else "" for i in places]
+    grid = Grid([header[i] for i in places], columns, np.concatenate(lines), units, skipped=skipped)
+    _drop_furniture(grid, name)
+    return grid
+
+
+def _is_header(row: Sequence[str], width: int, expect: frozenset[str]) -> bool:
+    """A header behind a #, as NumPy writes it."""
+    return layout.filled(row) == width and layout.matches(row, expect) > max(1, width / 2)
+
+
+def _drop_furniture(grid: Grid, name: str) -> None:
+    """Leave out repeated headers and a last row of totals."""
+    repeats = np.ones(len(grid.rows), dtype=bool)
+    for header, column in zip(grid.headers, grid.columns, strict=True):
+        repeats = repeats & column.where(header.__eq__) if repeats.any() else repeats
+    if len(grid.columns) > 2:
+        grid.drop(repeats, "a repeated header")
+    if len(grid.rows) < 2:
+        return
+    for column in grid.columns:
+        totals = column.codes == column.codes[-1]
+        if _TOTAL.fullmatch(column.texts[column.codes[-1]]) and totals.sum() == 1:
+            warn(f"{name}, row {grid.rows[-1]}: a row of totals was left out.")
+            grid.drop(totals, "a row of totals")
+            break
+    marked = grid.columns[0].where(lambda text: text.startswith("#"))
+    if marked.any() and not marked.all():
+        warn(
+            f"{name}, row {grid.rows[marked][0]} was read as data, despite its #. Start a comment with '# '."
+        )
+
+
+def frame_grid(frame: pd.DataFrame) -> Grid:
+    """Rows are counted from 1. An index of names, or with a name, becomes the first column."""
+    if any(frame.index.names) or frame.index.dtype.kind == "O":
+        names = [name or "" for name in frame.index.names]
+        if not any(name in frame.columns for name in names if name):
+            frame = frame.reset_index(names=names, allow_duplicates=True)
+    columns = []
+    for place in range(frame.shape[1]):
+        values = frame.iloc[:, place]
+        try:
+            columns.append(Column.of(values))
+        except (TypeError, NotImplementedError):  # lists or shapes, which no reader asks for
+            columns.append(Column.of(values.map(str)))
+    return Grid([cells.as_text(name) for name in frame.columns], columns, np.arange(1, len(frame) + 1))
+
+
+def _parquet_grid(source: Source, wanted: Wanted) -> Grid:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    with undamaged(source.name, pa.ArrowException, OSError), pq.ParquetFile(source.path) as file:
+        limits.check_limit(f"{source.name}: rows", file.metadata.num_rows, limits.MAX_ROWS)
+        size = sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups))
+        limits.check_limit(f"{source.name}: unpacked bytes", size, limits.MAX_UNPACKED_BYTES)
+        table = file.read([name for name in file.schema_arrow.names if wanted(name)])
+        return frame_grid(table.to_pandas(integer_object_nulls=True))
+
+
+def _database_grid(source: Source, wanted: Wanted) -> Grid:
+    def quoted(name: str) -> str:
+        return '"' + name.replace('"', '""') + '"'
+
+    with source.database() as connection:
+        table = quoted(source.part or "")
+        names = [each[0] for each in connection.execute(f"SELECT * FROM {table} LIMIT 0").description]
+        names = list(filter(wanted, names)) or names[:1]
+        (count,) = connection.execute(f"SELECT COUNT(*) FROM {table}").fetchone()
+        limits.check_limit(f"{source.name}: rows", count, limits.MAX_ROWS)
+        rows = connection.execute(f"SELECT {', '.join(map(quoted, names))} FROM {table}").fetchall()
+    return frame_grid(pd.DataFrame(rows, columns=names, dtype=object))
+
+
+def read_grid(source: Source, expect: frozenset[str], wanted: Wanted, encoding: str | None) -> Grid:
+    if source.kind == "parquet":
+        return _parquet_grid(source, wanted)
+    if source.kind == "sqlite":
+        return _database_grid(source, wanted)
+    if source.kind == "workbook":
+        with source.workbook() as book:
+            sheet = book[source.part]
+            sheet.reset_dimensions()  # some programs state a wrong size, which would cut rows off
+            rows = ([*map(_sheet_cell, row), *[""] * (64 - len(row))] for row in sheet.iter_rows())
+            return _collect(enumerate(rows, 1), source.name, expect, wanted)
+    encoding = detect_encoding(source, encoding)
+    with source.open() as file:
+        text = io.TextIOWrapper(file, encoding, newline=None)
+        start = list(itertools.islice(text, _SAMPLE))
+        if start and (stated := re.fullmatch(r'"?sep=(.)"?\W*', start[0], re.IGNORECASE)):
+            separator, start[0] = stated[1], "\n"
+        else:
+            separator = layout.find_separator(start[:60], expect)
+        records = _text_records(itertools.chain(start, text), separator, source.name)
+        grid = _collect(records, source.name, expect, wanted)
+    grid.separator = separator
+    return grid

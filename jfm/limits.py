@@ -1,0 +1,24 @@
+"""The largest inputs that jfm takes: far above real use, so that a slip fails at once."""
+
+from jfm.errors import InputError
+
+MAX_FILE_BYTES = 20 * 10**9
+MAX_UNPACKED_BYTES = 40 * 10**9
+MAX_WORKBOOK_BYTES = 2 * 10**9  # unpacked; a workbook's text is held in memory whole
+MAX_LINE_BYTES = 10**6
+MAX_ROWS = 50_000_000
+MAX_COLUMNS = 5_000
+MAX_CLASSES = 500
+MAX_GROUPS = 200
+MAX_STAGES = 1_000
+MAX_YEARS = 10_000
+MAX_MEMBERS = 100_000
+
+
+def check_limit(name: str, value: float, limit: float) -> None:
+    """Refuse a `value` above `limit`. `name` says what is counted, such as "years" or "trees.csv: rows"."""
+    if value > limit:
+        raise InputError(
+            f"{name}: {value:,.0f} is over the limit of {limit:,.0f}. "
+            "Check that this is what you meant, or split the job."
+        )
