@@ -45,6 +45,7 @@ _INVENTORY = _TABLE | {
         "--set", "NAME=VALUE", "Give a column that the files lack, such as plot_area_ha=0.04."
     ),
     "species": _many("--species", "CODE=SPECIES", "Say what your own code means, such as WO=802."),
+    "status": _many("--status", "CODE=STATUS", "Say what your own status means, such as G=dead."),
     "all_plots": Annotated[
         bool, typer.Option("--all-plots", help="Keep FIA plots that were cut, planted or visited once.")
     ],
@@ -53,6 +54,7 @@ _PAIRS = {
     "columns": "--column NAME=HEADER",
     "constants": "--set NAME=VALUE",
     "species": "--species CODE=SPECIES",
+    "status": "--status CODE=STATUS",
 }
 
 
@@ -98,5 +100,5 @@ def table_flags(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def inventory_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Add the flags of `table_flags`, and --set, --species and --all-plots."""
+    """Add the flags of `table_flags`, and --set, --species, --status and --all-plots."""
     return _with_flags(command, _INVENTORY)

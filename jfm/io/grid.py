@@ -41,6 +41,13 @@ class Column:
         texts = [cells.as_text(value) for value in distinct]
         return cls(np.where(codes < 0, len(texts), codes), [*texts, ""] if (codes < 0).any() else texts)
 
+    @classmethod
+    def constant(cls, text: str, rows: int) -> "Column":
+        return cls(np.zeros(rows, dtype=np.int32), [text])
+
+    def values(self) -> np.ndarray:
+        return np.array(self.texts, dtype=object)[self.codes]
+
     def take(self, rows: np.ndarray) -> "Column":
         codes, used = pd.factorize(self.codes[rows])
         return Column(codes, [self.texts[code] for code in used])

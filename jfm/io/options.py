@@ -19,6 +19,7 @@ class ReadOptions:
         sheet: the workbook's sheet, or the database's table.
         constants: inventories only; a value for a column that the files lack, such as {"plot_area_ha": 0.04}.
         species: inventories only; your own code to a species that jfm knows, such as {"WO": "white oak"}.
+        status: inventories only; your own code to live, dead, cut, lost or skip, such as {"G": "dead"}.
         all_plots: FIA only; keep the plots that the filters of Ma (2016) leave out.
     """
 
@@ -29,6 +30,7 @@ class ReadOptions:
     sheet: str | None = None
     constants: Mapping[str, float | str] = field(default_factory=dict)
     species: Mapping[str, str | int] = field(default_factory=dict)
+    status: Mapping[str, str] = field(default_factory=dict)
     all_plots: bool = False
 
     def __post_init__(self) -> None:

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -45,7 +46,7 @@ class Table:
         self.name, self.hash, self.rows, self.skipped = name, hash, grid.rows, grid.skipped
         self.headers: list[str] = []
         self._options, self._separator = options, grid.separator
-        self._cells: dict[str, Column] = {}
+        self.cells: dict[str, Column] = {}
         self._named: dict[str, list[str]] = {}
         mapped = {cells.key(header): cells.normalise(name) for name, header in options.columns.items()}
         taken = {mapped[each] for each in map(cells.key, grid.headers) if each in mapped}
@@ -55,15 +56,23 @@ class Table:
             base = layout.with_unit(cells.normalise(header), grid.units[place] if grid.units else "")
             base = mapped.get(cells.key(header)) or (f"unused_{base}" if base in taken else base)
             name = base = base or f"column_{place + 1}"
-            while name in self._cells:
+            while name in self.cells:
                 name += "_"
             self._named.setdefault(cells.key(base), []).append(name)
-            self._cells[name] = column
+            self.cells[name] = column
             self.headers.append(header)
-        self.columns = list(self._cells)
+        self.columns = list(self.cells)
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def with_columns(self, columns: dict[str, Column], rows: np.ndarray | None = None) -> "Table":
+        """A table of other columns, whose errors still point into this file."""
+        rows = self.rows if rows is None else rows
+        grid = Grid(list(columns), list(columns.values()), rows, [], self._separator, self.skipped)
+        table = Table(grid, self.name, self.hash, replace(self._options, columns={}))
+        table.headers = [self.header(col) if col in self.cells else col for col in table.columns]
+        return table
 
     def header(self, col: str) -> str:
         return self.headers[self.columns.index(col)] or col
@@ -93,22 +102,22 @@ class Table:
 
     def error(self, index: int, col: str | None, problem: str) -> InputError:
         """The error to raise about the row at position `index`."""
-        column = f", column {self.header(col) if col in self._cells else col}" if col else ""
+        column = f", column {self.header(col) if col in self.cells else col}" if col else ""
         return InputError(f"{self.name}, row {self.rows[index]}{column}: {problem.rstrip('.')}.")
 
     def refuse(self, bad: np.ndarray, col: str, problem: str) -> None:
         """Raise about the first row where `bad` is true. A {} in `problem` stands for the cell."""
         if bad.any():
-            index, column = int(bad.argmax()), self._column(col)
+            index, column = int(bad.argmax()), self.column(col)
             others = f" ({bad.sum():,} rows are like this)" if bad.sum() > 1 else ""
             raise self.error(index, col, problem.replace("{}", column.texts[column.codes[index]]) + others)
 
-    def _column(self, col: str) -> Column:
-        return self._cells[col if col in self._cells else self.require(col)]
+    def column(self, col: str) -> Column:
+        return self.cells[col if col in self.cells else self.require(col)]
 
     def parse(self, col: str, read: Callable[[str], Any], dtype: Any = object) -> np.ndarray:
         """Apply `read` to each distinct cell. Its ValueError is reported at the first row with that cell."""
-        column = self._column(col)
+        column = self.column(col)
         values = np.empty(len(column.texts), dtype)
         for code, text in enumerate(column.texts):
             try:
@@ -128,7 +137,7 @@ class Table:
 
     def ids(self, col: str, required: bool | np.ndarray = True) -> np.ndarray:
         """Ids as text, with their leading zeros. Ids that a spreadsheet has rounded are refused."""
-        texts = [text for text in self._column(col).texts if text.casefold() not in cells.MISSING_TEXT]
+        texts = [text for text in self.column(col).texts if text.casefold() not in cells.MISSING_TEXT]
         pointed = all(re.fullmatch(r"\d+([.,]0{1,2})?", text) for text in texts)
 
         def read(text: str) -> str:
@@ -151,11 +160,11 @@ class Table:
 
     @cached_property
     def _marks(self) -> set[str]:
-        return cells.decimal_marks(text for column in self._cells.values() for text in column.texts[:500])
+        return cells.decimal_marks(text for column in self.cells.values() for text in column.texts[:500])
 
-    def _decimal(self, col: str) -> str | None:
+    def decimal(self, col: str) -> str | None:
         """How to read 1,234 or 1.234: as told, or as the column's other numbers show, or the table's."""
-        unsure = [text for text in self._column(col).texts if len(text) >= 5 and cells.is_ambiguous(text)]
+        unsure = [text for text in self.column(col).texts if len(text) >= 5 and cells.is_ambiguous(text)]
         points = not any("," in text for text in unsure)
         if points and self._separator is None:
             return "point"
@@ -163,7 +172,7 @@ class Table:
             return self._options.decimal or (
                 "comma" if self._separator == ";" and self._marks == {"comma"} else "point"
             )
-        marks = cells.decimal_marks(self._column(col).texts)
+        marks = cells.decimal_marks(self.column(col).texts)
         if not marks and points and self._separator == ",":
             return "point"
         marks = marks or (self._marks if self._separator else set())
@@ -179,7 +188,7 @@ class Table:
         maximum: float | None = None,
     ) -> np.ndarray:
         """Finite numbers, NaN where missing."""
-        decimal, unit = self._decimal(col), col.rpartition("_")[2] if "_" in col else ""
+        decimal, unit = self.decimal(col), col.rpartition("_")[2] if "_" in col else ""
         values = self.parse(col, lambda text: cells.number(text, decimal, unit), float)
         self._present(col, np.isnan(values), required)
         if minimum is not None:
@@ -190,7 +199,7 @@ class Table:
 
     def years(self, col: str, required: bool | np.ndarray = True) -> np.ndarray:
         """Decimal years, from years or dates; NaN where missing."""
-        decimal, orders = self._decimal(col), cells.date_orders(self._column(col).texts)
+        decimal, orders = self.decimal(col), cells.date_orders(self.column(col).texts)
         order = self._options.date_order or (orders.pop() if len(orders) == 1 else None)
         values = self.parse(col, lambda text: cells.year(text, decimal, order), float)
         self._present(col, np.isnan(values), required)
