@@ -1,0 +1,43 @@
+"""Counts by stage at each visit to each plot."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int, Shaped
+
+ONE_SITE = "all"
+
+# Field seasons slip. An interval counts as whole steps if it is within this share of a step.
+STEP_TOLERANCE = 0.25
+
+
+def whole_steps(years: np.ndarray, step_years: float) -> tuple[Int[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
+    """The steps in each interval, and whether it is a whole number of them, one or more."""
+    steps = np.round(years / step_years)
+    return steps.astype(int), (steps >= 1) & (np.abs(years / step_years - steps) <= STEP_TOLERANCE)
+
+
+@dataclass(frozen=True)
+class Visits:
+    """Sorted by site, plot and year. A count is NaN where the stage was not counted.
+
+    `area` is in m² if `has_areas`, and otherwise 1.
+    """
+
+    site: Shaped[np.ndarray, " visit"]
+    plot: Shaped[np.ndarray, " visit"]
+    year: Float[np.ndarray, " visit"]
+    counts: Float[np.ndarray, "visit stage"]
+    area: Float[np.ndarray, "visit stage"]
+    has_areas: bool
+
+    @property
+    def followed(self) -> Int[np.ndarray, " pair"]:
+        """The visits after which the next one is to the same plot."""
+        return np.flatnonzero((self.site[1:] == self.site[:-1]) & (self.plot[1:] == self.plot[:-1]))
+
+    def census(self, step_years: float) -> Int[np.ndarray, " visit"]:
+        """The step of each visit, from its site's first. Plots visited a little apart share a census."""
+        first = pd.Series(self.year).groupby(self.site).transform("min").to_numpy()
+        return np.round((self.year - first) / step_years).astype(int)
