@@ -196,6 +196,13 @@ def read_fia(tables: dict[str, list[Table]], options: ReadOptions) -> Draft:
             + (". Check that the tables belong together." if options.all_plots else ". Give --all-plots.")
         )
 
+    filtered = visits.loc[visits["reason"].str.startswith("filter"), "id"]
+    if dropped := len(set(filtered) - set(visits.loc[visits["reason"] == "", "id"])):
+        warn(
+            f"{tables['tree'][0].name}: {dropped:,} plots that were cut, planted, empty or not remeasured are "
+            "left out, as in Ma (2016). `jfm inspect` lists them, and --all-plots keeps them."
+        )
+
     series = visits["series"].to_numpy()[visit]
     followed = (earlier >= 0) & (series[earlier] == series) & (year[earlier] < year)
     tpa = trees["tpa_unadj"].to_numpy()

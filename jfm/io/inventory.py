@@ -7,7 +7,6 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from jfm.errors import InputError, warn
@@ -15,7 +14,7 @@ from jfm.io import cells, columns, fia_tables, fvs, sites, wide
 from jfm.io.fia import read_fia
 from jfm.io.grid import Column
 from jfm.io.options import ReadOptions
-from jfm.io.records import Draft, Inventory, assemble, merge
+from jfm.io.records import Draft, Inventory, assemble, basal_areas, merge
 from jfm.io.sources import Source, folder_files, zip_files
 from jfm.io.species import species_table
 from jfm.io.table import Table, listing, read_table
@@ -102,7 +101,7 @@ class _Reader:
                 raise InputError(
                     f"{label} needs FVS_StandInit, which holds the design. Give the folder with both."
                 )
-            return self.tree_list(source, plots)
+            return self.fia([source]) or self.tree_list(source, plots)
         with ExitStack() as stack:
             parts = _contents(source, stack)
             if self.options.sheet and not path.is_dir():
@@ -183,7 +182,7 @@ def _warn_of_oddities(inventory: Inventory, name: str) -> None:
     live = trees.loc[trees["status"] == "live", ["plot", "year", "dbh_cm", "trees_per_ha"]]
     if live.empty:
         return
-    areas = live["trees_per_ha"] * np.pi * (live["dbh_cm"] / 200) ** 2
+    areas = basal_areas(live)
     if (typical := areas.groupby([live["plot"], live["year"]], dropna=False).sum().median()) > _DENSEST:
         warn(
             f"{name}: the typical plot has a basal area of {typical:,.0f} m²/ha, where forests have 10 to 60. "

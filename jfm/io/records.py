@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jfm.errors import InputError
+from jfm.io import units
 from jfm.io.table import Table, listing
 
 SAPLING_LIMIT_CM = 12.7
@@ -106,6 +107,11 @@ class Draft:
     visits: pd.DataFrame
     tables: list[Table]
     has_plot_table: bool = False
+
+
+def basal_areas(trees: pd.DataFrame) -> pd.Series:
+    """The basal area that each record stands for, in m²/ha."""
+    return trees["trees_per_ha"] * units.cross_section(trees["dbh_cm"])
 
 
 def tree_rows(table: Table, **columns: Any) -> pd.DataFrame:

@@ -182,4 +182,4 @@ def read_design(table: Table) -> pd.DataFrame:
 
 def prism_weight(baf: np.ndarray, dbh_cm: np.ndarray) -> np.ndarray:
     """Trees per hectare that one tallied tree stands for: BAF (m²/ha) over its own basal area (m²)."""
-    return baf / (np.pi * (np.where(dbh_cm > 0, dbh_cm, np.nan) / 200) ** 2)
+    return baf / units.cross_section(np.where(dbh_cm > 0, dbh_cm, np.nan))

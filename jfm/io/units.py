@@ -20,5 +20,10 @@ M3_HA_PER_FT3_ACRE = M3_PER_FT3 * ACRES_PER_HA
 Value = TypeVar("Value", float, np.ndarray)
 
 
+def cross_section(dbh_cm: Value) -> Value:
+    """A stem's basal area in m²."""
+    return np.pi * (dbh_cm / 200) ** 2
+
+
 def celsius(fahrenheit: Value) -> Value:
     return (fahrenheit - 32) / 1.8
