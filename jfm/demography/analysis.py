@@ -176,7 +176,10 @@ def _notes(matrix: StageMatrix, growth: Dominant) -> tuple[str, ...]:
     if growth.periodic.any():
         notes.append("The life cycle is periodic: a population swings about the stable structure for ever.")
     for vector, text in (
-        (growth.right, "The stable structure has none of stage {}: the part that sets lambda never feeds it."),
+        (
+            growth.right,
+            "The stable structure has none of stage {}: the part that sets lambda never feeds it.",
+        ),
         (growth.left, "Stage {} never feeds the part of the life cycle that sets lambda."),
     ):
         if names := [matrix.stages[stage] for stage in np.flatnonzero((vector == 0).all(0))]:

@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
 ONE_SITE = "all"
+M2_PER_HA = 10_000
 
 # Field seasons slip. An interval counts as whole steps if it is within this share of a step.
 STEP_TOLERANCE = 0.25

@@ -1,4 +1,4 @@
-"""How lambda depends on the rates beneath a matrix: ∂λ/∂x = Σ ∂λ/∂A[i, j] ∂A[i, j]/∂x, with ∂A/∂x from JAX."""
+"""Lambda and the rates beneath a matrix: ∂λ/∂x = Σ ∂λ/∂A[i, j] ∂A[i, j]/∂x, with ∂A/∂x from JAX."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -41,7 +41,9 @@ def _standard_rates(matrix: StageMatrix) -> tuple[Build, list[str], np.ndarray]:
     return build, names, np.concatenate([alive, moves[:, *moving], births[:, *bearing]], -1)
 
 
-def _own_rates(model: Callable[..., Any], rates: Mapping[str, ArrayLike]) -> tuple[Build, list[str], np.ndarray]:
+def _own_rates(
+    model: Callable[..., Any], rates: Mapping[str, ArrayLike]
+) -> tuple[Build, list[str], np.ndarray]:
     try:
         values = np.stack(np.broadcast_arrays(*(np.array(x, float, ndmin=1) for x in rates.values())), -1)
     except (TypeError, ValueError):

@@ -40,12 +40,17 @@ class StageModel(eqx.Module):
         return jnp.concatenate([self.survival, dead], axis=-2)
 
     def chance_step(self, counts: Counts, area: Counts, key: PRNGKeyArray) -> Counts:
-        """A step in which each individual draws its fate, and births are Poisson."""
+        """A step in which each individual draws its fate, and births are Poisson.
+
+        So are arrivals from a stage counted on another area, since they are not the ones counted there.
+        """
         rounding, fate, birth = jax.random.split(key, 3)
         whole = jnp.floor(jnp.maximum(counts, 0) + jax.random.uniform(rounding, counts.shape, counts.dtype))
-        moved = jax.random.multinomial(fate, whole, jnp.swapaxes(self.fates(), -1, -2), dtype=counts.dtype)
-        survivors = area * (moved[..., :-1] / area[..., None]).sum(-2)
-        return survivors + _poisson(birth, area * _apply(self.births, whole / area))
+        within = self.survival * (area[..., :, None] == area[..., None, :])
+        chances = jnp.swapaxes(StageModel(within, self.births).fates(), -1, -2)
+        moved = jax.random.multinomial(fate, whole, chances, dtype=counts.dtype)
+        arrivals = StageModel(self.survival - within, self.births).expected(whole, area)
+        return moved[..., :-1].sum(-2) + _poisson(birth, arrivals)
 
 
 def _apply(matrix: Float[Array, "*batch stage stage"], vector: Counts) -> Counts:
