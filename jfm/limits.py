@@ -12,7 +12,9 @@ MAX_CLASSES = 500
 MAX_GROUPS = 200
 MAX_STAGES = 1_000
 MAX_YEARS = 10_000
-MAX_MEMBERS = 100_000
+MAX_MEMBERS = 100_000  # of a stage or infection forecast, which is held whole
+MAX_FOREST_MEMBERS = 10_000_000
+MAX_STAND_YEARS = 10**12
 
 
 def check_limit(name: str, value: float, limit: float) -> None:

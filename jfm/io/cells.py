@@ -11,6 +11,10 @@ from typing import Any
 
 MISSING_TEXT = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "\\n"})
 MISSING = MISSING_TEXT | {".", "-", "--", "–", "—", "?", "none", "missing", "n.a.", "nd", "n.d."}
+ROUNDED = (
+    "the id {} has been rounded, as spreadsheets do to long numbers. "
+    "Export it again from the original, with the column as text"
+)
 _SENTINELS = (-999.0, -9999.0)
 
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f\u200b\ufeff]")
@@ -111,10 +115,7 @@ def identifier(text: str) -> str:
     if match := _EXPONENT.fullmatch(text):
         digits, power = len(match[1] or ""), int(match[2])
         if power >= 15 or (power >= 6 and digits < power):
-            raise ValueError(
-                f"the id {text!r} has been rounded, as spreadsheets do to long numbers. "
-                "Export it again from the original, with the column as text"
-            )
+            raise ValueError(ROUNDED.format(text))
         value = Decimal(text.replace(",", "."))
         return str(int(value)) if value == int(value) else text
     return text

@@ -25,7 +25,16 @@ YEAR = (
     "invyr",
     "yr",
 )
-SPECIES = ("species", "spcd", "species_code", "scientific_name", "species_name", "common_name", "spp", "sp")
+SPECIES: tuple[str, ...] = (
+    "species",
+    "spcd",
+    "species_code",
+    "scientific_name",
+    "species_name",
+    "common_name",
+    "spp",
+    "sp",
+)
 SPECIES += ("latin_name", "plants_symbol", "species_group", "group")
 STATUS = ("status", "tree_status", "statuscd")
 COUNT = ("count", "tree_count", "tally", "n_trees", "trees", "stems", "n")
@@ -78,7 +87,7 @@ class Measure:
         ][:3]
         return (
             f"{table.name}: the unit of column {table.header(col)} is unknown, and jfm does not guess it. "
-            f"Name the column {' or '.join(names)}, or give --column {names[0]}={table.header(col)} or the like."
+            f"Name it {' or '.join(names)}, or say which, like --column {names[0]}={table.header(col)}."
         )
 
     def optional(self, table: Table) -> np.ndarray | None:

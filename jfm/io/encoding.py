@@ -50,7 +50,7 @@ def _first_fault(source: Source, encoding: str) -> int | None:
 
 
 def _non_ascii_lines(source: Source) -> list[bytes]:
-    lines = []
+    lines: list[bytes] = []
     with source.open() as file:
         while len(lines) < 200 and (line := file.readline(_BLOCK)):
             if not line.isascii():

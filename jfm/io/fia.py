@@ -37,7 +37,7 @@ def _status(trees: pd.DataFrame, on_forest: np.ndarray) -> np.ndarray:
 
 
 def _rebuild_earlier(trees: pd.DataFrame, visits: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Add the visits that the tables lack but that the next visit describes in full, by PREVDIA and REMPER."""
+    """Add the visits that the tables lack and the next visit describes, by PREVDIA and REMPER."""
     was_live = (trees["prev_status_cd"] == 1) & (trees["status"] != "lost") & (trees["reason"] == "")
     linked = trees["prev_tre_cn"].isin(trees["cn"])
     gaps = linked | (was_live & ~((trees["prevdia"] > 0) & (trees["prev_tre_cn"] != "")))
@@ -91,7 +91,7 @@ def _predecessors(
 
 
 def _choose_series(visits: pd.DataFrame, all_plots: bool) -> None:
-    """Apply the filters of Ma (2016, section 2.2.1), keep the last series at each place, and name the plots."""
+    """Apply the filters of Ma (2016), keep the last series at each place, and name the plots."""
     series = visits["series"]
 
     def drop(unwanted: pd.Series, reason: str) -> None:
@@ -111,7 +111,8 @@ def _entries(trees: pd.DataFrame, visits: pd.DataFrame, visit: np.ndarray, befor
     """The crew's account of each new tree, from RECONCILECD."""
     code, share = trees["reconcilecd"], visits["subp_share"].to_numpy()
     subplot = trees["subp"].to_numpy().astype(int)
-    occupied = (visit * 10_000 + subplot)[trees["status"] != "lost"]
+    # Cut trees do not show that a subplot was forest: it may have been cleared.
+    occupied = (visit * 10_000 + subplot)[trees["status"].isin(["live", "dead"])]
     grown = (share - share[before] > _NEW_GROUND_SHARE)[visit]
     new_ground = grown & ~np.isin(before[visit] * 10_000 + subplot, occupied)
     recruit = (code == 2) | ((code == 1) & (trees["dia"] < _SAPLING_INCHES))
@@ -199,7 +200,7 @@ def read_fia(tables: dict[str, list[Table]], options: ReadOptions) -> Draft:
     filtered = visits.loc[visits["reason"].str.startswith("filter"), "id"]
     if dropped := len(set(filtered) - set(visits.loc[visits["reason"] == "", "id"])):
         warn(
-            f"{tables['tree'][0].name}: {dropped:,} plots that were cut, planted, empty or not remeasured are "
+            f"{tables['tree'][0].name}: {dropped:,} plots that were cut, planted or not remeasured are "
             "left out, as in Ma (2016). `jfm inspect` lists them, and --all-plots keeps them."
         )
 

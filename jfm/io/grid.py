@@ -80,7 +80,7 @@ def _text_records(lines: Iterable[str], separator: str, name: str) -> Records:
     def uncommented() -> Iterator[str]:
         for number, line in enumerate(lines):
             # A comment must not reach the CSV parser as it is: one quote in it would swallow the rows below.
-            if number == ended and line.startswith("# ") and line.count('"') % 2:
+            if line[0] == "#" and number == ended and line.startswith("# ") and line.count('"') % 2:
                 line = line.replace('"', "")
             yield line.strip(" \r\n") + "\n" if separator == " " else line
 
@@ -107,75 +107,94 @@ def _sheet_cell(cell: Any) -> str:
 
 
 def _is_remark(row: Sequence[str], width: int) -> bool:
-    """A comment, a code fence or a Markdown rule. A full row that starts with # may be data."""
+    """A comment or a code fence. A row of several cells that starts with # and no space may be data."""
     first = row[0].lstrip()
-    if first.startswith("#"):
-        return first.upper() != "#N/A" and (first.startswith("# ") or layout.filled(row) < max(2, width / 2))
+    if first.startswith("#") and first.upper() != "#N/A":
+        return first.startswith("# ") or layout.filled(row) < (3 if width > 4 else 2)
     return first.startswith("```")
 
 
-def _collect(records: Records, name: str, expect: frozenset[str], wanted: Wanted) -> Grid:
-    """Find the header in the first records, and gather the wanted columns of the rest."""
+@dataclass(frozen=True)
+class _Head:
+    """`padded` is the width with the unnamed columns at the end, and `rest` the records below the header."""
+
+    names: list[str]
+    units: list[str]
+    padded: int
+    rest: Records
+
+
+def _read_head(records: Records, name: str, expect: frozenset[str]) -> _Head:
     trimmed = ((line, [cells.as_text(cell) for cell in row]) for line, row in records)
     start = list(itertools.islice(((line, row) for line, row in trimmed if any(row)), _SAMPLE))
+    widest = max((layout.filled(row) for _, row in start), default=0)
+    limits.check_limit(f"{name}: columns", widest, limits.MAX_COLUMNS)
     widest = max((layout.filled(row) for _, row in start if not row[0].startswith("#")), default=0)
     sample = [
-        each for each in start if not _is_remark(each[1], widest) or _is_header(each[1], widest, expect)
+        (line, row) for line, row in start if not _is_remark(row, widest) or _is_header(row, widest, expect)
     ]
     if not sample:
         raise InputError(f"{name} is empty. Export it again.")
-    limits.check_limit(f"{name}: columns", widest, limits.MAX_COLUMNS)
     place = layout.find_header([row for _, row in sample], expect)
-    (last, header), below = sample[place], sample[place + 1 :]
-    units = []
+    (last, names), below = sample[place], sample[place + 1 :]
+    units: list[str] = []
     if len(below) > 1 and layout.is_units(below[0][1]) and not layout.is_units(below[1][1]):
         last, units = below.pop(0)
-    if layout.lacks_corner(header, [row for _, row in below]):
-        header = ["", *header]
-    while not header[-1]:
-        header.pop()
-    width = len(header)
-    # Unnamed columns are fine as far as the header is padded; beyond that, cells have slipped.
-    padded = len(sample[place][1]) if len(header) != len(sample[place][1]) else width
-    places = [i for i in range(width) if wanted(header[i])] or [0]
-    pick = itemgetter(*places, places[0])
-    indexes: list[dict[str, int]] = [{} for _ in places]
-    codes: list[list[np.ndarray]] = [[] for _ in places]
-    lines, skipped, count = [], {}, 0
+    padded = len(names)
+    while not names[-1]:
+        names.pop()
+    if layout.lacks_corner(names, [row for _, row in below]):
+        names = ["", *names]
     rest = itertools.chain((each for each in start if each[0] > last), records)
-    while True:
-        block, numbers, line = [], [], 0
-        for line, row in itertools.islice(rest, _BLOCK):
-            if len(row) != width or row[0][:1] in "#` ":
-                if not any(map(str.strip, row)):
-                    continue
-                if _is_remark(row, width):
-                    skipped[line] = "a comment"
-                    continue
-                if any(map(str.strip, row[padded:])):
-                    raise InputError(
-                        f"{name}, row {line}: {len(row)} cells under a header of {width}. "
-                        "Put quotes around a cell that holds the separator, or name every column."
-                    )
-                row = [*row, *[""] * (width - len(row))]
-            block.append(pick(row))
-            numbers.append(line)
-        count += len(block)
-        limits.check_limit(f"{name}: rows", count, limits.MAX_ROWS)
-        lines.append(np.array(numbers, dtype=np.int64))
-        values = np.array(block, dtype=object).reshape(len(block), len(places) + 1)
-        for i, index in enumerate(indexes):
-            local, distinct = pd.factorize(values[:, i])
+    return _Head(names, units + [""] * len(names), max(padded, len(names)), rest)
+
+
+def _data_rows(head: _Head, name: str, skipped: dict[int, str], is_sheet: bool) -> Records:
+    """The records that are data, each at least as wide as the header."""
+    width, warned = len(head.names), False
+    for line, row in head.rest:
+        if len(row) != width or row[0][:1] in "#` ":
+            if not any(map(str.strip, row)):
+                continue
+            if _is_remark(row, width):
+                if layout.filled(row) > max(2, width / 2):
+                    skipped[line] = "commented out"
+                continue
+            if not is_sheet and any(map(str.strip, row[head.padded :])):
+                raise InputError(
+                    f"{name}, row {line}: {len(row)} cells under a header of {width}. "
+                    "Put quotes around a cell that holds the separator, or name every column."
+                )
+            if not warned and any(map(str.strip, row[width:])):
+                warned = True
+                warn(f"{name}, row {line}: cells to the right of the last named column are not read.")
+            row = [*row, *[""] * (width - len(row))]
+        yield line, row
+
+
+def _collect(records: Records, name: str, expect: frozenset[str], wanted: Wanted, is_sheet: bool) -> Grid:
+    """Find the header in the first records, and gather the wanted columns of the rest."""
+    head, skipped = _read_head(records, name, expect), dict[int, str]()
+    rows = _data_rows(head, name, skipped, is_sheet)
+    places = [i for i, header in enumerate(head.names) if wanted(header)] or [0]
+    pick = itemgetter(*places, places[0])  # the extra place keeps a single column a tuple
+    seen: list[dict[str, int]] = [{} for _ in places]
+    codes = [[np.empty(0, np.int32)] for _ in places]
+    lines = [np.empty(0, np.int64)]
+    while block := [(line, *pick(row)) for line, row in itertools.islice(rows, _BLOCK)]:
+        values = np.array(block, dtype=object)
+        lines.append(values[:, 0].astype(np.int64))
+        limits.check_limit(f"{name}: rows", sum(map(len, lines)), limits.MAX_ROWS)
+        for i, known in enumerate(seen):
+            local, distinct = pd.factorize(values[:, i + 1])
             codes[i].append(
-                np.array([index.setdefault(text, len(index)) for text in distinct], np.int32)[local]
+                np.array([known.setdefault(text, len(known)) for text in distinct], np.int32)[local]
             )
-        if not line:
-            break
     columns = [
-        Column(np.concatenate(c), list(map(cells.as_text, i))) for c, i in zip(codes, indexes, strict=True)
+        Column(np.concatenate(codes[i]), list(map(cells.as_text, known))) for i, known in enumerate(seen)
     ]
-    units = [units[i] if i < len(units) else "" for i in places]
-    grid = Grid([header[i] for i in places], columns, np.concatenate(lines), units, skipped=skipped)
+    headers, units = ([each[i] for i in places] for each in (head.names, head.units))
+    grid = Grid(headers, columns, np.concatenate(lines), units, skipped=skipped)
     _drop_furniture(grid, name)
     return grid
 
@@ -258,8 +277,8 @@ def read_grid(source: Source, expect: frozenset[str], wanted: Wanted, encoding: 
         with source.workbook() as book:
             sheet = book[source.part]
             sheet.reset_dimensions()  # some programs state a wrong size, which would cut rows off
-            rows = ([*map(_sheet_cell, row), *[""] * (64 - len(row))] for row in sheet.iter_rows())
-            return _collect(enumerate(rows, 1), source.name, expect, wanted)
+            rows = (list(map(_sheet_cell, row)) for row in sheet.iter_rows())
+            return _collect(enumerate(rows, 1), source.name, expect, wanted, is_sheet=True)
     encoding = detect_encoding(source, encoding)
     with source.open() as file:
         text = io.TextIOWrapper(file, encoding, newline=None)
@@ -269,6 +288,6 @@ def read_grid(source: Source, expect: frozenset[str], wanted: Wanted, encoding: 
         else:
             separator = layout.find_separator(start[:60], expect)
         records = _text_records(itertools.chain(start, text), separator, source.name)
-        grid = _collect(records, source.name, expect, wanted)
+        grid = _collect(records, source.name, expect, wanted, is_sheet=False)
     grid.separator = separator
     return grid

@@ -25,8 +25,8 @@ class Inspection:
 
     Attributes:
         rows: how many rows played each role; they add up to `rows_read`. A row is a live tree at its plot's
-            `first_visit`; the later record of a pair, by its fate; a live tree that is `unpaired` for want of a
-            tag; `not_live` now or at the visit before; or `excluded`.
+            `first_visit`; the later record of a pair, by its fate; a live tree that is `unpaired` for
+            want of a tag; `not_live` now or at the visit before; or `excluded`.
         fates: the pairs of `pair_visits` by fate. Unlike `rows`, "lost" includes trees with no later row.
         plots: for each plot its visits, fates, and trees and basal area (m²/ha) at the last visit.
         flags: file, row, plot, tree, year, flag and detail of each record that looks wrong. They are kept.
@@ -126,7 +126,7 @@ def inspect_inventory(
     groups: Iterable[str] = (),
     options: ReadOptions | None = None,
 ) -> Inspection:
-    """Read an inventory as `read_inventory` does, account for each of its rows, and flag the doubtful ones."""
+    """Read an inventory as `read_inventory` does, account for each row, and flag the doubtful ones."""
     inventory = read_inventory(source, plots, site_climate=site_climate, groups=groups, options=options)
     links = Links(inventory)
     pairs = linked_pairs(inventory, links)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -22,8 +23,8 @@ from jfm.io.tidy import read_tidy
 
 __all__ = ["Inventory", "read_inventory"]
 
-Tabular = str | Path | pd.DataFrame
-InventoryLike = Tabular | Inventory
+Tabular: TypeAlias = str | Path | pd.DataFrame
+InventoryLike: TypeAlias = Tabular | Inventory
 
 _TREES, _PLOTS = r"trees?|tree.?(list|data)|stand.?table", r"plots?|stands?|plot.?(list|data)"
 _PLOT_NAMES = (*columns.PLOT, *columns.SITE_NAMES, *columns.DESIGN_NAMES)
@@ -148,7 +149,7 @@ def _one(parts: list[Source], pattern: str, label: str) -> Source | None:
 
 
 def _contents(source: Source, stack: ExitStack) -> list[Source]:
-    """The tables in a folder, zip, workbook or database. In a folder, only files with a known name are opened."""
+    """The tables in a folder, zip, workbook or database."""
     if not source.path.is_dir():
         files = zip_files(source, stack) if source.kind == "zip" else [source]
         return [part for file in files for part in (file.parts() if len(files) == 1 else [file])]
@@ -176,8 +177,9 @@ def _warn_of_oddities(inventory: Inventory, name: str) -> None:
     repeated = (trees["tree"] != "") & trees.duplicated(["plot", "year", "tree"])
     if repeated.any():
         warn(
-            f"{inventory.place(int(repeated.argmax()))}: the tag {trees['tree'][repeated.idxmax()]} is used twice in "
-            f"one visit ({repeated.sum():,} rows are like this). Such trees count, but are not followed over time."
+            f"{inventory.place(int(repeated.argmax()))}: the tag {trees['tree'][repeated.idxmax()]} is "
+            f"used twice in one visit ({repeated.sum():,} rows are like this). "
+            "Such trees count in the stand, but are not followed over time."
         )
     live = trees.loc[trees["status"] == "live", ["plot", "year", "dbh_cm", "trees_per_ha"]]
     if live.empty:
@@ -185,13 +187,14 @@ def _warn_of_oddities(inventory: Inventory, name: str) -> None:
     areas = basal_areas(live)
     if (typical := areas.groupby([live["plot"], live["year"]], dropna=False).sum().median()) > _DENSEST:
         warn(
-            f"{name}: the typical plot has a basal area of {typical:,.0f} m²/ha, where forests have 10 to 60. "
+            f"{name}: the typical plot has {typical:,.0f} m²/ha of basal area; forests have 10 to 60. "
             "Check the units of the diameters and weights, and that plots and years are told apart."
         )
     small = live["dbh_cm"] < 0.9 * inventory.plots["min_dbh_cm"].reindex(live["plot"]).to_numpy()
     if small.mean() > 0.1:
         warn(
-            f"{name}: {small.mean():.0%} of the trees are under min_dbh_cm. If diameters are in inches, use dbh_in."
+            f"{name}: {small.mean():.0%} of the trees are under min_dbh_cm. "
+            "If the diameters are in inches, name their column dbh_in."
         )
     elif live["dbh_cm"].max() < 2:
         warn(f"{name}: no tree is thicker than 2 cm. Check the unit of the diameters.")
@@ -208,8 +211,8 @@ def read_inventory(
     """Read tree lists, FIA tables or FVS tables into metric units. docs/files.md describes the formats.
 
     Args:
-        source: a folder, zip, database, workbook or tree list; a data frame of trees; an `Inventory`; or a list
-            of these, which are merged.
+        source: a folder, zip, database, workbook or tree list; a data frame of trees; an `Inventory`; or
+            a list of these, which are merged.
         plots: the plot table of a single tree list. For FIA, FVS or several sources it supplies site values.
         site_climate: temperature and precipitation by plot, or by state_fips and county_fips.
         groups: names of your own species groups, which the species column may hold beside the paper's.

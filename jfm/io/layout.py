@@ -82,8 +82,9 @@ def find_header(rows: Sequence[Row], expect: frozenset[str]) -> int:
     enough = widest if widest < 3 else max(3, 0.7 * widest)
     wide = (place for place in candidates if filled(rows[place]) + (not rows[place][0]) >= enough)
     first = next(wide, 0)
-    if first == candidates[-1] and first > 0 and filled(rows[first - 1]) == widest - 1:
-        return first - 1  # a header without its corner cell
+    # A row with a cell too many must not pass for the header: the names are above the first numbers.
+    while first > 0 and any(map(cells.is_number, rows[first])) and filled(rows[first - 1]) > 1:
+        first -= 1
     return first
 
 

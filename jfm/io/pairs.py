@@ -87,7 +87,7 @@ def _entries(inventory: Inventory, links: Links, new: np.ndarray) -> np.ndarray:
 
 
 def linked_pairs(inventory: Inventory, links: Links) -> pd.DataFrame:
-    """The table of `pair_visits`, with the positions in `inventory.trees` of each pair's `first` and `last`."""
+    """The table of `pair_visits`, with each pair's `first` and `last` record by position."""
     trees = inventory.trees
     old = np.flatnonzero(links.live & links.has_later)
     new = np.flatnonzero(links.live & links.has_earlier & ~(links.seen_last_time & links.live[links.before]))
@@ -121,7 +121,7 @@ def pair_visits(inventory: Inventory) -> pd.DataFrame:
     visit, or of the second for a new tree. The fates:
 
     - survivor, death, cut, lost: live at the first visit. A tree with no record at the second is lost.
-    - recruit: passed the smallest measured diameter, on a plot where saplings are measured (from under 6.35 cm).
+    - recruit: passed the smallest measured diameter, where saplings are measured (from under 6.35 cm).
     - ingrowth: passed 12.7 cm outside the saplings' plot, or min_dbh_cm where saplings are not measured.
     - missed: new, but too large to have grown in, overlooked before, back from the dead or on new ground.
 

@@ -114,7 +114,5 @@ def join_climate(plots: pd.DataFrame, table: Table) -> pd.DataFrame:
             f"{table.name} has a climate for none of the plots ({listing(plots.index, 3)}). Check its ids."
         )
     if len(unmatched):
-        warn(
-            f"{table.name} has no climate for {len(unmatched):,} of {len(plots):,} plots: {listing(unmatched)}."
-        )
+        warn(f"{table.name} has no climate for {len(unmatched):,} plots: {listing(unmatched)}.")
     return plots.assign(**{name: found[name].fillna(plots[name]) for name in CLIMATE})

@@ -24,6 +24,14 @@ from jfm.io.store import file_hash
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _TEXT = r"(csv|tsv|txt|tab)(\.(gz|bz2|xz))?"
 _TABLE_FILE = re.compile(rf"\.({_TEXT}|xlsx|xlsm|xls|ods|parquet|pq|db|sqlite3?|zip)$", re.IGNORECASE)
+_BROKEN: tuple[type[Exception], ...] = (
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    gzip.BadGzipFile,
+    zipfile.BadZipFile,
+    sqlite3.Error,
+)
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
     b"%PDF": "a PDF",
@@ -35,12 +43,12 @@ _UNREADABLE = {
 @contextmanager
 def undamaged(name: str, *others: type[Exception]) -> Iterator[None]:
     """Turn the many ways in which libraries report a broken file into one message."""
-    broken = (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile, sqlite3.Error)
+    broken = _BROKEN + others
     try:
         yield
     except InputError:
         raise
-    except (*broken, *others) as error:
+    except broken as error:
         raise InputError(f"{name} is truncated or damaged ({error}). Copy or export it again.") from error
 
 

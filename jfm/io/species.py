@@ -48,7 +48,7 @@ def _key(name: str) -> str:
 
 @cache
 def _names() -> dict[str, tuple[str, str]]:
-    """Each name's key to its code and its spelling. A species' own names outrank synonyms, and those genera."""
+    """Each name's key to its code and its spelling. Own names outrank synonyms, and synonyms genera."""
     table = _table()
     entries = [(code, name) for code, row in table["synonyms"].items() for name in row.split("|")]
     for column in ("common_name", "scientific_name", "plants_symbol"):

@@ -34,7 +34,7 @@ def read_species(
     """FIA codes and group names. The user's `aliases` come first, then groups, then the known names."""
     named = {cells.as_text(name).casefold(): name for name in (*species.PAPER_GROUPS, *groups)}
     meant = {cells.as_text(code).casefold(): cells.as_text(name) for code, name in aliases.items()}
-    unknown, symbols = [], []
+    known, unknown, symbols = species.species_table(), [], []
 
     def read(text: str) -> str:
         name = meant.get(text.casefold(), text)
@@ -43,9 +43,8 @@ def read_species(
         code = named.get(name.casefold()) or species.find_code(name)
         if code is None:
             unknown.append(name)
-        elif re.fullmatch("[a-z]{4}", name) and code in (known := species.species_table()).index:
-            if known.at[code, "plants_symbol"] == name.upper():
-                symbols.append(f"{name} as {known.at[code, 'scientific_name']}")
+        elif re.fullmatch("[a-z]{4}", name) and known["plants_symbol"].get(code) == name.upper():
+            symbols.append(f"{name} as {known.at[code, 'scientific_name']}")
         return code or "?"
 
     codes = table.parse(col, read)
@@ -59,9 +58,7 @@ def read_species(
         )
     if symbols:
         # Field codes are also two letters of the genus and two of the species, and some mean another tree.
-        warn(
-            f"{table.name}: species were read as PLANTS symbols: {listing(symbols, 20)}. If wrong, give --species."
-        )
+        warn(f"{table.name}: read as PLANTS symbols: {listing(symbols, 20)}. If wrong, give --species.")
     table.refuse((codes == "") & required, col, "the species is missing. Fill it in; 'unknown' will do")
     return codes
 

@@ -140,6 +140,10 @@ class Table:
         texts = [text for text in self.column(col).texts if text.casefold() not in cells.MISSING_TEXT]
         pointed = all(re.fullmatch(r"\d+([.,]0{1,2})?", text) for text in texts)
 
+        long = [text for text in texts if len(text) >= 12 and text.isdigit()]
+        if long and all(len(text.rstrip("0")) <= 6 for text in long):
+            self.refuse(self.column(col).where(set(long).__contains__), col, cells.ROUNDED)
+
         def read(text: str) -> str:
             if text.isdigit():
                 return text

@@ -18,22 +18,14 @@ _EARLIEST, _LATEST = 1800, 2500
 
 
 def _plot_ids(trees: Table, plots: Table | None) -> tuple[np.ndarray, np.ndarray]:
-    """The plot of each row of both tables. Plot numbers that recur in several stands get the stand in front."""
-    tables = [trees] if plots is None else [trees, plots]
-    ids = [table.ids(col) if (col := table.find(*columns.PLOT)) else None for table in tables]
-    if ids[0] is None and plots is not None and len(plots) > 1:
-        trees.require("plot")
-    if plots is not None and ids[1] is None:
-        if len(plots) > 1:
-            plots.require("plot")
-        return _plot_ids(trees, None)[0], np.array([], dtype=object)
-    own = (
-        ids[0]
-        if ids[0] is not None
-        else np.full(len(trees), _LONE_PLOT if plots is None else ids[1][0], object)
-    )
-    listed = ids[-1] if plots is not None else own[:0]
-    if (col := trees.find(*columns.STAND)) and col != trees.find(*columns.PLOT):
+    """The plot of each row of both tables. Numbers that recur in several stands get the stand in front."""
+    listed = np.array([], dtype=object)
+    if plots is not None and (len(plots) > 1 or plots.find(*columns.PLOT)):
+        listed = plots.ids(plots.require(*columns.PLOT))
+    if len(set(listed)) <= 1 and trees.find(*columns.PLOT) is None:
+        return np.full(len(trees), listed[0] if len(listed) else _LONE_PLOT, dtype=object), listed
+    own, col = trees.ids(trees.require(*columns.PLOT)), trees.find(*columns.STAND)
+    if col and col != trees.find(*columns.PLOT):
         stand = trees.ids(col, False)
         if (
             pd.DataFrame({"plot": own, "stand": stand})[stand != ""]
@@ -42,8 +34,8 @@ def _plot_ids(trees: Table, plots: Table | None) -> tuple[np.ndarray, np.ndarray
             .any()
         ):
             own = trees.ids(col) + "-" + own
-            if plots is not None:
-                plots.require("plot", *columns.PLOT[:-2])
+            if plots is not None and len(listed):
+                plots.require(*(name for name in columns.PLOT if name not in columns.STAND))
                 listed = plots.ids(plots.require(*columns.STAND)) + "-" + listed
     return own, listed
 
@@ -87,20 +79,17 @@ def _weights(table: Table, trees: pd.DataFrame, design: pd.DataFrame, live: np.n
     """Trees per hectare: as given, or the count over the plot's area, or by the prism's factor."""
     if (given := columns.DENSITY.read(table, live)) is not None:
         if (col := table.find("count", "tree_count", "tally")) and (table.numbers(col, False) > 1).any():
-            warn(
-                f"{table.name}: trees per area are taken as each row's total, so {table.header(col)} is not used."
-            )
+            warn(f"{table.name}: trees per area are each row's total, so {table.header(col)} is not used.")
         return given
     if "sample_ha" not in design and "baf" not in design:
         if "area_ha" not in design or design["area_ha"].isna().all():
             raise InputError(
                 f"{table.name} does not say how many trees a row stands for; its columns are "
                 f"{listing(table.headers, 12)}. Add trees_per_ha or trees_per_acre (or name it: --column "
-                "trees_per_ha=HEADER), or give the design: --set plot_area_ha=0.04 or --set baf_ft2_per_acre=10."
+                "trees_per_ha=HEADER), or give the design, like --set plot_area_ha=0.04 or "
+                "--set baf_ft2_per_acre=10."
             )
-        warn(
-            f"{table.name} has no trees_per_ha or plot_area_ha, so area_ha is taken as the area that was measured."
-        )
+        warn(f"{table.name} has no trees_per_ha or plot_area_ha, so area_ha is taken as the area measured.")
         design = design.assign(sample_ha=design["area_ha"])
     design = design.reindex(columns=["sample_ha", "baf", "points"])
     fixed = 1 / design["sample_ha"].to_numpy()
@@ -119,9 +108,7 @@ def _weights(table: Table, trees: pd.DataFrame, design: pd.DataFrame, live: np.n
             .transform("nunique")
         )
         points = points.mask(uncounted, seen)
-        warn(
-            f"{table.name}: points were counted from the rows. If some have no row, give their number in `points`."
-        )
+        warn(f"{table.name}: points were counted from the rows. If some have none, give a column points.")
     count = table.numbers(col, live, minimum=0) if (col := table.find(*columns.COUNT)) else 1.0
     return count * weight / points.fillna(1).to_numpy()
 
@@ -174,7 +161,8 @@ def read_tidy(table: Table, plot_table: Table | None, groups: Iterable[str], opt
         col = table.require(*columns.STATUS)
         table.refuse(unstated & np.isnan(dbh), col, "the tree has no status and no diameter. Give one")
         warn(
-            f"{table.name}: {unstated.sum():,} trees with no status, from row {table.rows[unstated][0]}, count as live."
+            f"{table.name}: {unstated.sum():,} trees have no status and count as live "
+            f"(row {listing(table.rows[unstated], 3)})."
         )
     status = np.where(status == "", "live", status)
     live = (status == "live") & ~blank
@@ -211,7 +199,8 @@ def read_tidy(table: Table, plot_table: Table | None, groups: Iterable[str], opt
         copies = (tag != "") & trees.duplicated(trees.columns.drop("row")) & (trees["reason"] == "")
         if copies.any():
             warn(
-                f"{table.name}: {copies.sum():,} rows repeat an earlier row and are left out, from row {table.rows[copies][0]}."
+                f"{table.name}: {copies.sum():,} rows repeat an earlier row and are left out "
+                f"(row {listing(table.rows[copies], 3)})."
             )
         exclude(trees, copies, "repeats an earlier row")
     notes = pd.DataFrame(

@@ -27,7 +27,7 @@ def _stack(parts: list[Column]) -> Column:
 
 
 def _melt(table: Table, blocks: list[dict[str, Column]], used: Iterable[str], kept: np.ndarray) -> Table:
-    """One copy of the table for each block of new columns, without the `used` ones and the rows not `kept`."""
+    """A copy of the table for each block of new columns, without the `used` ones, in the rows `kept`."""
     names, blank = dict.fromkeys(name for block in blocks for name in block), Column.constant("", len(table))
     long = {name: _stack([block.get(name, blank) for block in blocks]) for name in names}
     for col in table.columns:
@@ -55,7 +55,7 @@ def _by_year(table: Table, dated: dict[str, tuple[str, str]], options: ReadOptio
             name = f"dbh_{unit}" if name in columns.DBH.stems else name
             if cells.key(name) not in map(cells.key, columns.DBH.names):
                 raise InputError(
-                    f"{table.name}: the unit of column {table.header(col)} is unknown, and jfm does not guess it. "
+                    f"{table.name}: the unit of column {table.header(col)} is unknown. "
                     f"Name it like dbh_cm_{year}, or give --set {DBH_UNIT}=cm (or mm, or in)."
                 )
             names.add(name)
