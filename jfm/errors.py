@@ -1,6 +1,11 @@
 """The error and the warning that jfm raises on purpose."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_RECORDS: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
 
 
 class InputError(ValueError):
@@ -12,4 +17,18 @@ class JfmWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    for record in _RECORDS.get():
+        if message not in record:
+            record.append(message)
     warnings.warn(message, JfmWarning, stacklevel=3)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect the warnings given in the block, for a result to keep. They are still shown."""
+    record: list[str] = []
+    token = _RECORDS.set((*_RECORDS.get(), record))
+    try:
+        yield record
+    finally:
+        _RECORDS.reset(token)

@@ -1,0 +1,20 @@
+"""The command line that the experiments share."""
+
+import argparse
+import sys
+from pathlib import Path
+
+
+def arguments(description, needs_data=True):
+    """--data, --out and --quick. A script that needs the reference data stops, and says so, without them."""
+    script = Path(sys.argv[0]).resolve()
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--data", type=Path, default=script.parents[2] / "shared" / "data")
+    parser.add_argument("--out", type=Path, default=Path("results") / script.stem)
+    parser.add_argument("--quick", action="store_true", help="a small run, to show that the script works")
+    args = parser.parse_args()
+    if needs_data and not args.data.is_dir():
+        print(f"Skipped: the reference data are not in {args.data}. Say where they are with --data.")
+        sys.exit(0)
+    args.out.mkdir(parents=True, exist_ok=True)
+    return args

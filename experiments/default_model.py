@@ -1,0 +1,70 @@
+"""Rebuild the default model and the example stands from the real inventories.
+
+To ship them, copy default_model.nc and examples/ from the output folder into jfm/data/.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from _plots import real_plots
+from _setup import arguments
+
+import jfm
+
+SITE = {"temperature_c": "mean", "precipitation_mm": "mean", "elevation_m": "mean", "min_dbh_cm": "min"}
+
+
+def mean_stand(inventory):
+    """Trees/ha by species and class over the plots' last visits, at each class's quadratic mean diameter."""
+    trees = inventory.last_visit()
+    edges = sorted([*jfm.load_spec().class_edges, 12.7])
+    trees["size"] = np.searchsorted(edges, trees["dbh_cm"] + 1e-6)
+    trees["squares"] = trees["dbh_cm"] ** 2 * trees["trees_per_ha"]
+    sums = trees.groupby(["species", "size"], as_index=False)[["trees_per_ha", "squares"]].sum()
+    dbh, count = np.sqrt(sums["squares"] / sums["trees_per_ha"]), sums["trees_per_ha"] / len(inventory.plots)
+    return pd.DataFrame({"species": sums["species"], "dbh_cm": dbh.round(2), "trees_per_ha": count.round(4)})
+
+
+args = arguments(__doc__)
+inventory, ids = real_plots(args.data)
+
+trees = inventory.last_visit()
+trees["area"] = np.pi * (trees["dbh_cm"] / 200) ** 2 * trees["trees_per_ha"]
+trees["group"] = np.array(list(jfm.load_spec().groups))[jfm.load_spec().group_of(trees["species"])]
+areas = trees.pivot_table("area", "plot", "group", "sum", fill_value=0)
+shares = areas.div(areas.sum(axis=1), axis=0)[areas.sum(axis=1) > 10]
+central, north = (shares[shares.index.isin(ids[name])] for name in ("central hardwoods", "minnesota"))
+stands = {
+    "oak-hickory": central.query("QQ + QL + JD >= 0.5").index,
+    "mixed-hardwoods": central.query("QQ + QL + JD < 0.5 and GS < 0.3").index,
+    "new-england": shares.index[shares.index.isin(ids["rhode island"])],
+    "northern-hardwoods": north.query("SD >= 0.3").index,
+}
+chosen = {name: inventory.select(plots) for name, plots in stands.items()}
+(args.out / "examples").mkdir(exist_ok=True)
+tables = pd.concat({name: mean_stand(each) for name, each in chosen.items()}, names=["plot"])
+tables.droplevel(1).to_csv(args.out / "examples" / "trees.csv")
+sites = pd.DataFrame({name: each.plots.agg(SITE).round(2) for name, each in chosen.items()}).T
+sites.assign(plots_averaged=[len(plots) for plots in stands.values()]).to_csv(
+    args.out / "examples" / "plots.csv", index_label="plot"
+)
+
+if args.quick:
+    inventory = inventory.select(ids["central hardwoods"] + ids["rhode island"][:20])
+model = jfm.fit(inventory, draws=100 if args.quick else 1200, approximate=args.quick, progress=True)
+print(model, model.info["diagnostics"])
+
+# Every third draw keeps the file small, and loses little: the draws that remain are nearly independent.
+kept = {"draw": slice(None, None, 3)}
+sources = {
+    Path(name).relative_to(args.data).as_posix(): value for name, value in model.info["sources"].items()
+}
+thinned = replace(
+    model,
+    posterior=model.posterior.isel(kept),
+    sample_stats=model.sample_stats.isel(kept),
+    info=model.info | {"sources": sources},
+)
+thinned.save(args.out / "default_model.nc")

@@ -1,0 +1,206 @@
+"""What a forest model is made of, before any fit: species groups, diameter classes and terms."""
+
+import difflib
+import itertools
+import math
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Integer
+
+from jfm import limits
+from jfm.errors import InputError
+from jfm.forest.predictors import CLIMATE, EQUATIONS, PREDICTORS
+from jfm.forest.tables import PAPER_GROUPS
+from jfm.io.species import lookup, paper_group
+from jfm.models.stand import Grid
+from jfm.models.terms import Scaling, Term
+
+DATA = Path(__file__).parent.parent / "data"
+BUILT_IN = ("default", "no-climate", "full", "table-2-2")
+
+
+@dataclass(frozen=True)
+class Spec:
+    """The structure of a forest model. Change one with `dataclasses.replace`, or in a TOML file.
+
+    growth, mortality, recruitment, ingrowth: each equation's terms. A term is "1", a predictor, or a product
+        such as "temperature*dbh^2". Ending it with "@ QQ QL" keeps it to those groups.
+    groups: each group's members: species, or groups of the paper. A species named on its own leaves the
+        paper's group. A group takes its fire tolerance, price and biomass from its first member.
+    class_edges: the lower edge of each diameter class, cm. The last class is open.
+    overstorey_cm: stand predictors count trees from this diameter up.
+    scaling: a centre and a unit for any predictor that is not to have its usual ones.
+    """
+
+    growth: Sequence[str]
+    mortality: Sequence[str]
+    recruitment: Sequence[str]
+    ingrowth: Sequence[str]
+    groups: Mapping[str, Sequence[str | int]] = field(default_factory=lambda: {g: [g] for g in PAPER_GROUPS})
+    class_edges: Sequence[float] = (2.54, *range(7, 83, 5))
+    overstorey_cm: float = 12.7
+    scaling: Mapping[str, Sequence[float]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._check_classes()
+        self._check_groups()
+        for name, scale in self.scaling.items():
+            if name not in PREDICTORS or not _numbers(scale) or len(scale) != 2 or scale[1] <= 0:
+                raise InputError(f"scaling: {name} must be a predictor, with a centre and a positive unit.")
+        for equation in EQUATIONS:
+            texts = getattr(self, equation)
+            if not isinstance(texts, list | tuple) or "1" not in texts:
+                raise InputError(f'{equation} must be a list of terms that includes the constant, "1".')
+            terms = self.terms(equation)
+            if twice := [text for text, term in zip(texts, terms, strict=True) if terms.count(term) > 1]:
+                raise InputError(f"{equation} has the term {twice[0]!r} twice. Keep one.")
+
+    def _check_classes(self) -> None:
+        edges = self.class_edges
+        if not _numbers(edges) or len(edges) < 2 or edges[0] <= 0 or min(np.diff(edges)) < 1:
+            raise InputError("class_edges must be two or more positive diameters, rising by 1 cm or more.")
+        limits.check_limit("diameter classes", len(edges), limits.MAX_CLASSES)
+        if not _numbers([self.overstorey_cm]) or not edges[0] <= self.overstorey_cm <= edges[-1]:
+            raise InputError(f"overstorey_cm must lie between {edges[0]} and {edges[-1]}, the class edges.")
+
+    def _check_groups(self) -> None:
+        limits.check_limit("species groups", len(self.groups), limits.MAX_GROUPS)
+        for name, members in self.groups.items():
+            if not re.fullmatch(r"[A-Za-z][\w-]*", name) or not isinstance(members, list | tuple):
+                raise InputError(f"Group {name!r} needs a one-word name and a list of members.")
+            if not members:
+                raise InputError(f"Group {name!r} has no members. Name a species, or remove the group.")
+        if not self._members:
+            raise InputError("groups is empty. Name at least one group.")
+
+    @cached_property
+    def _members(self) -> dict[str, int]:
+        """The group of each species code and paper group that is named."""
+        found: dict[str, int] = {}
+        for index, members in enumerate(self.groups.values()):
+            for member in map(str, members):
+                code = member if member in PAPER_GROUPS else str(lookup([member])[0])
+                if found.setdefault(code, index) != index:
+                    raise InputError(f"{member} is in two groups. Keep it in one.")
+        return found
+
+    @cached_property
+    def likes(self) -> tuple[str, ...]:
+        """The paper's group that stands for each group in the published tables."""
+        first = {index: code for code, index in reversed(self._members.items())}
+        return tuple(map(str, paper_group([first[index] for index in range(len(self.groups))])))
+
+    def group_of(self, species: Sequence[str] | pd.Series) -> Integer[np.ndarray, " tree"]:
+        places, codes = pd.factorize(np.asarray(species, object))
+        named = self._members | {name: index for index, name in enumerate(self.groups)}
+        kin = paper_group([code if code not in self.groups else "OA" for code in codes])
+        found = [named.get(code, named.get(like, -1)) for code, like in zip(codes, kin, strict=True)]
+        if -1 in found:
+            at = found.index(-1)
+            raise InputError(f"Species {codes[at]} is in no group. Add it, or {kin[at]}, to one of them.")
+        return np.array(found, int)[places]
+
+    def terms(self, equation: str) -> tuple[Term, ...]:
+        return tuple(self._parse(equation, text)[0] for text in getattr(self, equation))
+
+    def applies(self, equation: str) -> Bool[np.ndarray, "group term"]:
+        return np.array([self._parse(equation, text)[1] for text in getattr(self, equation)]).T
+
+    def _parse(self, equation: str, text: str) -> tuple[Term, list[bool]]:
+        product, _, only = str(text).partition("@")
+        factors: list[str] = []
+        for factor in [] if product.strip() == "1" else product.split("*"):
+            name, _, power = (part.strip() for part in factor.partition("^"))
+            allowed = [each for each, predictor in PREDICTORS.items() if equation in predictor.equations]
+            if name not in allowed or power not in ("", "1", "2", "3"):
+                close = difflib.get_close_matches(name, allowed) or allowed
+                raise InputError(
+                    f"{equation} cannot have the term {text!r}. Write a product of predictors, with powers "
+                    f"up to ^3, from: {', '.join(close)}."
+                )
+            factors += [name] * int(power or 1)
+        if "sapling_area" in factors and equation != "recruitment" and "sapling" not in factors:
+            raise InputError(
+                f"{equation}: {text!r} would mean one thing on plots with saplings and another on plots "
+                "without. Multiply it by sapling."
+            )
+        if unknown := set(only.split()) - set(self.groups):
+            raise InputError(f"{equation}: {text!r} names {min(unknown)}, which is not one of the groups.")
+        return tuple(sorted(factors)), [not only.strip() or name in only.split() for name in self.groups]
+
+    @property
+    def predictors(self) -> set[str]:
+        return {name for equation in EQUATIONS for term in self.terms(equation) for name in term}
+
+    @property
+    def scales(self) -> Scaling:
+        scales = {name: self.scaling.get(name, usual[:2]) for name, usual in PREDICTORS.items()}
+        return tuple((name, float(centre), float(unit)) for name, (centre, unit) in scales.items())
+
+    @cached_property
+    def grid(self) -> Grid:
+        """Trees are carried at the class midpoints, and at three more diameters.
+
+        Those are the first edge, where recruits enter; the overstorey limit, so that plots with and without
+        saplings line up; and one far into the open class, so that the largest trees go on growing.
+        """
+        edges = [*self.class_edges, 2 * self.class_edges[-1] - self.class_edges[-2]]
+        middles = [(low + high) / 2 for low, high in itertools.pairwise(edges)]
+        kept = [middle for middle in middles if abs(middle - self.overstorey_cm) > 1]
+        rows = sorted({float(edges[0]), float(self.overstorey_cm), *kept, 1.6 * middles[-1]})
+        classes = np.searchsorted(self.class_edges, rows, side="right") - 1
+        return Grid(tuple(rows), tuple(classes.tolist()), rows.index(self.overstorey_cm))
+
+    def without_climate(self) -> "Spec":
+        def kept(equation: str) -> list[str]:
+            pairs = zip(getattr(self, equation), self.terms(equation), strict=True)
+            return [text for text, term in pairs if not set(term) & set(CLIMATE)]
+
+        changes: dict[str, Any] = {equation: kept(equation) for equation in EQUATIONS}
+        return replace(self, **changes)
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def _numbers(values: Any) -> bool:
+    return isinstance(values, list | tuple) and all(
+        isinstance(value, int | float) and math.isfinite(value) for value in values
+    )
+
+
+def load_spec(source: str | Path | Spec = "default") -> Spec:
+    """A built-in specification ("default", "no-climate", "full", "table-2-2") or one from a TOML file.
+
+    A file names only what it changes from its `base`, which is "default" unless it says otherwise.
+    """
+    if isinstance(source, Spec):
+        return source
+    if source == "no-climate":
+        return load_spec().without_climate()
+    path = DATA / "specs" / f"{source}.toml" if source in BUILT_IN else Path(source)
+    if not path.is_file():
+        raise InputError(
+            f"No specification {str(source)!r}. Give a TOML file or one of {', '.join(BUILT_IN)}."
+        )
+    try:
+        entries = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        base = entries.pop("base", "default")
+        known = [each.name for each in fields(Spec)]
+        if unknown := set(entries) - set(known):
+            raise InputError(f"unknown key {min(unknown)!r}. The keys are base, {', '.join(known)}.")
+        if base not in BUILT_IN:
+            raise InputError(f"base must be one of {', '.join(BUILT_IN)}.")
+        if not all(isinstance(entries.get(key, {}), dict) for key in ("groups", "scaling")):
+            raise InputError("groups and scaling must be tables, such as [groups].")
+        return Spec(**entries) if source == "default" else replace(load_spec(base), **entries)
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError, InputError) as error:
+        raise InputError(f"{path}: {error}") from None

@@ -1,0 +1,130 @@
+"""From tree lists and plot tables to the arrays that the equations take."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Integer
+
+from jfm.errors import InputError, warn
+from jfm.forest.predictors import SITE_COLUMNS, SPECIES_EFFECTS
+from jfm.forest.spec import Spec
+from jfm.io.inventory import Inventory
+from jfm.models.stand import Grid, tree_area
+
+# A group's species count as if mixed with this much of the average species (m²/ha), so that one
+# sapling does not set the character of everything that follows it.
+_AVERAGE_SPECIES_AREA = 0.1
+# With this many trees and none small, small trees were not looked for.
+_TELLING_COUNT = 100
+
+
+class Tally(NamedTuple):
+    """Live trees, each with the index of its stand and of its group."""
+
+    stand: Integer[np.ndarray, " tree"]
+    group: Integer[np.ndarray, " tree"]
+    dbh: Float[np.ndarray, " tree"]
+    weight: Float[np.ndarray, " tree"]
+    species: np.ndarray
+
+    @staticmethod
+    def of(trees: pd.DataFrame, stand: Integer[np.ndarray, " tree"], spec: Spec) -> "Tally":
+        species = trees["species"].to_numpy(object)
+        dbh, weight = (trees[name].to_numpy(float) for name in ("dbh_cm", "trees_per_ha"))
+        return Tally(stand, spec.group_of(species), dbh, weight, species)
+
+    def where(self, kept: np.ndarray | slice) -> "Tally":
+        return Tally(*(column[kept] for column in self))
+
+    @property
+    def area(self) -> Float[np.ndarray, " tree"]:
+        return self.weight * tree_area(self.dbh)
+
+
+def row_below(grid: Grid, dbh: Float[np.ndarray, " n"]) -> Integer[np.ndarray, " n"]:
+    """The last row at or under each diameter. The slack forgives a limit converted from inches."""
+    return np.maximum(np.searchsorted(grid.diameters, dbh + 1e-6, side="right") - 1, 0)
+
+
+def accumulate(index: tuple[np.ndarray, ...], values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return np.bincount(np.ravel_multi_index(index, shape), values, int(np.prod(shape))).reshape(shape)
+
+
+def stand_tables(spec: Spec, tally: Tally, stands: int) -> Float[np.ndarray, "row group stand"]:
+    """Share each tree between the rows on either side, so that both stems and basal area are kept.
+
+    A tree beyond the last row keeps its basal area, as more than one tree of that row.
+    """
+    squares = np.square(spec.grid.diameters)
+    low = np.minimum(row_below(spec.grid, tally.dbh), len(squares) - 2)
+    upper = np.clip((tally.dbh**2 - squares[low]) / np.diff(squares)[low], 0, 1)
+    weight = tally.weight * np.maximum(tally.dbh**2 / squares[-1], 1)
+    shape = (len(squares), len(spec.groups), stands)
+    return accumulate((low, tally.group, tally.stand), weight * (1 - upper), shape) + accumulate(
+        (low + 1, tally.group, tally.stand), weight * upper, shape
+    )
+
+
+def species_predictors(
+    spec: Spec, tally: Tally, stands: int, effects: pd.DataFrame
+) -> dict[str, Float[np.ndarray, "group stand"]]:
+    """The mean effect of the species that make up each group of each stand, by basal area."""
+    index, shape = (tally.group, tally.stand), (len(spec.groups), stands)
+    area = accumulate(index, tally.area, shape) + _AVERAGE_SPECIES_AREA
+    known = effects.reindex(tally.species).astype(float).fillna(0.0)
+    return {
+        name: accumulate(index, tally.area * known[name].to_numpy(), shape) / area for name in SPECIES_EFFECTS
+    }
+
+
+def measured_from(inventory: Inventory, spec: Spec) -> pd.Series:
+    """The smallest diameter that counts on each plot: its stated limit, but no less than the first class."""
+    stated, first = inventory.plots["min_dbh_cm"], spec.class_edges[0]
+    live = inventory.trees[inventory.trees["status"] == "live"]
+    if small := int((live["dbh_cm"] < first - 1e-6).sum()):
+        warn(f"{small:,} live tree records are under {first:g} cm, where the model starts, and are not used.")
+    unstated = live.loc[live["plot"].isin(stated.index[stated.isna()]), "dbh_cm"]
+    guess = first
+    if len(unstated) >= _TELLING_COUNT and unstated.min() > 2 * first:
+        guess = min(unstated.min(), spec.overstorey_cm)
+        warn(f"min_dbh_cm is not given, and no tree is under {guess:g} cm, so that is taken as the limit.")
+    if (stated > spec.class_edges[-1]).any():
+        raise InputError(f"min_dbh_cm is {stated.max():g}, beyond the last diameter class. Check its unit.")
+    return stated.fillna(guess).clip(lower=first)
+
+
+def site_values(
+    plots: pd.DataFrame, means: pd.Series, needed: Collection[str]
+) -> dict[str, Float[np.ndarray, " stand"]]:
+    """Each site predictor by plot. Gaps take the model's mean, with one warning for those `needed`."""
+    gaps = [
+        f"{column} on {count:,} of {len(plots):,} plots (set to {means[name]:.4g})"
+        for name, column in SITE_COLUMNS.items()
+        if name in needed and (count := int(plots[column].isna().sum()))
+    ]
+    if gaps:
+        warn(f"Missing predictors take the model's mean: {'; '.join(gaps)}.")
+    return {name: plots[column].fillna(means[name]).to_numpy(float) for name, column in SITE_COLUMNS.items()}
+
+
+def needed_site_values(spec: Spec) -> set[str]:
+    used = spec.predictors
+    return (used | ({"temperature"} if used & {"north", "south"} else set())) & set(SITE_COLUMNS)
+
+
+def mean_stand(trees: pd.DataFrame, plots: int, class_edges: Collection[float]) -> pd.DataFrame:
+    """The mean stand table of `plots` plots: trees/ha by species and class, at the quadratic mean diameter."""
+    # Split at the usual sapling limit too, so that no row mixes trees from both sides of it.
+    size = np.searchsorted(sorted({*class_edges, 12.7}), trees["dbh_cm"] + 1e-6, side="right")
+    sums = trees.assign(size=size, square=trees["trees_per_ha"] * trees["dbh_cm"] ** 2)
+    sums = sums[sums["trees_per_ha"] > 0].groupby(["species", "size"], as_index=False)
+    table = sums[["trees_per_ha", "square"]].sum()
+    return pd.DataFrame(
+        {
+            "species": table["species"],
+            "dbh_cm": np.sqrt(table["square"] / table["trees_per_ha"]).round(2),
+            "trees_per_ha": (table["trees_per_ha"] / plots).round(5),
+        }
+    )

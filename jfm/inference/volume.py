@@ -1,0 +1,58 @@
+"""Fit the volume equation to an inventory's own tree volumes."""
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.optimize import least_squares
+
+from jfm.errors import InputError, warn
+from jfm.forest.model import Model, default_model
+from jfm.forest.spec import Spec
+from jfm.models.stand import tree_area
+from jfm.models.volume import MERCHANTABLE_CM, tree_volume
+
+_FEWEST_TREES = 30
+# In metres of form height: the scatter of single trees, and the range that a mean can lie in.
+_TREE_SD, _PLAUSIBLE = 1.5, (1.0, 30.0)
+# The SD of a group's log form height about the common one.
+_GROUP_SD = 0.1
+
+
+def _inherited(spec: Spec, earlier: Model | None) -> xr.Dataset:
+    if earlier is not None:
+        return earlier.volume
+    return default_model().volume.sel(group=list(spec.likes)).assign_coords(group=list(spec.groups))
+
+
+def fit_volume(trees: pd.DataFrame, spec: Spec, earlier: Model | None) -> tuple[xr.Dataset, int]:
+    """The coefficients, and how many trees they rest on. Without volumes, the prior or default model's."""
+    trees = trees[
+        (trees["status"] == "live") & (trees["dbh_cm"] >= MERCHANTABLE_CM) & trees["volume_m3"].notna()
+    ]
+    if len(trees) < _FEWEST_TREES:
+        if len(trees):
+            warn(
+                f"Only {len(trees)} trees have a volume, and a refit needs {_FEWEST_TREES}. It is not refitted."
+            )
+        return _inherited(spec, earlier), 0
+    dbh, volume, group = (
+        trees["dbh_cm"].to_numpy(),
+        trees["volume_m3"].to_numpy(),
+        spec.group_of(trees["species"]),
+    )
+    height = volume.sum() / tree_area(dbh).sum()
+    if not _PLAUSIBLE[0] < height < _PLAUSIBLE[1]:
+        raise InputError(f"The volumes come to {height:.3g} m³ for each m² of basal area. Check their unit.")
+
+    def residuals(x: np.ndarray) -> np.ndarray:
+        predicted = np.asarray(tree_volume(dbh, np.exp(x[2] + x[3:])[group], x[0], x[1]))
+        # Weights that do not depend on the fit keep the sum over a stand unbiased.
+        return np.concatenate([(volume - predicted) / tree_area(dbh) / _TREE_SD, x[3:] / _GROUP_SD])
+
+    free = np.full(len(spec.groups) + 1, np.inf)
+    start = np.concatenate([[8.0, 12.0, np.log(height)], np.zeros(len(spec.groups))])
+    with jax.enable_x64(True):
+        x = least_squares(residuals, start, bounds=([0, 1, *-free], [MERCHANTABLE_CM - 0.5, 40, *free])).x
+    variables = {"height": ("group", np.exp(x[2] + x[3:])), "onset": x[0], "reach": x[1]}
+    return xr.Dataset(variables, {"group": list(spec.groups)}), len(trees)

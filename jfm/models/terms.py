@@ -1,0 +1,38 @@
+"""Linear predictors as data: η = Σ coefficient × Π predictors.
+
+An equation maps each term, a tuple of predictor names, to its coefficient. Predictors are put in as they
+become known (the site once, the stand once a year, the tree's size last), and each time terms that are
+left with the same factors merge. The innermost loop is then a few multiply-adds, whatever the terms.
+"""
+
+from collections.abc import Mapping
+
+from jaxtyping import Array, ArrayLike, Float
+
+Term = tuple[str, ...]
+Equation = dict[Term, Float[Array, "..."]]
+Predictors = Mapping[str, ArrayLike]
+Scaling = tuple[tuple[str, float, float], ...]
+"""The name, centre and unit of each predictor."""
+
+
+def scaled(predictors: Predictors, scaling: Scaling) -> Predictors:
+    return {name: (predictors[name] - centre) / unit for name, centre, unit in scaling if name in predictors}
+
+
+def substitute(equation: Equation, predictors: Predictors) -> Equation:
+    """The equation that is left once `predictors` are known."""
+    left: Equation = {}
+    for term, value in equation.items():
+        for name in term:
+            if name in predictors:
+                value = value * predictors[name]
+        unknown = tuple(name for name in term if name not in predictors)
+        left[unknown] = left[unknown] + value if unknown in left else value
+    return left
+
+
+def evaluate(equation: Equation, predictors: Predictors) -> Float[Array, "..."]:
+    """η, given every predictor that the equation still lacks."""
+    (value,) = substitute(equation, predictors).values()
+    return value

@@ -1,0 +1,91 @@
+"""From a model and an inventory to the arrays of a batch."""
+
+import functools
+import hashlib
+from collections.abc import Sequence
+from dataclasses import fields
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jfm.errors import warn
+from jfm.forest.model import Model
+from jfm.forest.predictors import EQUATIONS, SITE_COLUMNS
+from jfm.forest.stands import Tally, accumulate, row_below, species_predictors, stand_tables
+from jfm.models.noise import Variation
+from jfm.projection.simulate import Draws, Stands
+
+ByStand = Float[np.ndarray, " stand"]
+
+# Saplings tallied on this much ground (ha) weigh as much as the sapling equation. FIA's four microplots
+# come to about this.
+_EVEN_TRUST_AREA = 0.005
+
+
+def posterior_values(model: Model, name: str, seed: int) -> Float[np.ndarray, "... draw"]:
+    """One parameter's draws in an order set by the seed, so that a few members span the whole posterior."""
+    values = model.posterior[name].to_numpy()
+    flat = values.reshape(-1, *values.shape[2:])
+    return np.moveaxis(flat[np.random.default_rng(seed).permutation(len(flat))], 0, -1)
+
+
+def posterior_draws(model: Model, seed: int) -> Draws:
+    last = functools.partial(posterior_values, model, seed=seed)
+    terms = tuple((name, model.spec.terms(name)) for name in EQUATIONS)
+    coefficients = {name: last(name).swapaxes(0, 1) for name in EQUATIONS}
+    variation = Variation(**{each.name: last(each.name) for each in fields(Variation)})
+    return Draws(terms, coefficients, last("recruitment_sd"), variation)
+
+
+def stand_keys(ids: Sequence[str], seed: int) -> np.ndarray:
+    """64 bits for each stand, from its id and the seed alone."""
+    digests = (hashlib.blake2b(f"{seed}/{name}".encode(), digest_size=8).digest() for name in ids)
+    return np.frombuffer(b"".join(digests), "<u4").reshape(-1, 2).T
+
+
+def sapling_doubt(weight: np.ndarray | float) -> np.ndarray:
+    """The weight of the sapling equation against a tally whose trees stand for `weight` a hectare each."""
+    return np.where(weight > 0, weight / (weight + 1 / _EVEN_TRUST_AREA), 0.5)
+
+
+def stand_arrays(
+    model: Model,
+    tally: Tally,
+    site: dict[str, ByStand],
+    measured: ByStand,
+    counted: ByStand,
+    keys: np.ndarray,
+) -> Stands:
+    """Stands whose trees were measured from `measured` cm up, and whose metrics count from `counted` up.
+
+    Rows under `counted` only feed the rest. They mix any trees tallied there with the sapling equation.
+    """
+    spec, count = model.spec, len(measured)
+    rows = np.arange(len(spec.grid.diameters))[:, None]
+    first = row_below(spec.grid, counted)
+    tally = tally.where(tally.dbh + 1e-6 >= measured[tally.stand])
+    small = tally.where(tally.dbh + 1e-6 < counted[tally.stand])
+    trees = stand_tables(spec, tally.where(tally.dbh + 1e-6 >= counted[tally.stand]), count)
+    # Sharing these between rows would count part of a tree before it has reached the limit.
+    under = np.maximum(np.minimum(row_below(spec.grid, small.dbh), first[small.stand] - 1), 0)
+    trees += accumulate((under, small.group, small.stand), small.weight, trees.shape)
+
+    heaviest = np.zeros(count)
+    np.maximum.at(heaviest, small.stand, small.weight)
+    estimated = np.where(rows < row_below(spec.grid, measured), 1.0, sapling_doubt(heaviest) * (rows < first))
+    site = site | species_predictors(spec, tally, count, model.species)
+    return Stands(trees, 1.0 * (rows >= first), estimated, site, np.zeros(count), np.full(count, 1e9), keys)
+
+
+def warn_outside(ranges: pd.DataFrame, values: dict[str, np.ndarray], what: str) -> None:
+    """Warn of predictors beyond those of the fitted plots, by more than a twentieth of their range."""
+    beyond = []
+    for name, seen in values.items():
+        low, high = ranges.loc[name, "low"], ranges.loc[name, "high"]
+        slack = (high - low) / 20 + 1e-3
+        if seen.min() < low - slack or seen.max() > high + slack:
+            reached = seen.max() if seen.max() > high + slack else seen.min()
+            beyond.append(f"{SITE_COLUMNS[name]} reaches {reached:.4g} (fitted: {low:.4g} to {high:.4g})")
+    if beyond:
+        warn(f"{what} outside the model's fitted range, so this is an extrapolation: {'; '.join(beyond)}.")

@@ -1,0 +1,72 @@
+"""The metrics that a forecast can report, with their names in words and their units."""
+
+import difflib
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+from jfm.errors import InputError
+from jfm.forest.spec import Spec
+
+Values = TypeVar("Values")
+
+
+class Metric(NamedTuple):
+    label: str
+    unit: str
+    carbon: bool = False
+    usual: bool = True
+
+
+METRICS = {
+    "basal_area": Metric("Basal area", "m²/ha"),
+    "trees": Metric("Trees", "trees/ha"),
+    "volume": Metric("Merchantable volume", "m³/ha"),
+    "species_diversity": Metric("Species diversity", "Shannon index"),
+    "size_diversity": Metric("Size diversity", "Shannon index"),
+    "npv": Metric("Net present value", "$/ha"),
+    "standing_value": Metric("Standing value", "$/ha"),
+    "harvested_volume": Metric("Volume harvested so far", "m³/ha"),
+    "carbon_total": Metric("Carbon in the four pools", "t C/ha", True),
+    "carbon_aboveground": Metric("Carbon above ground", "t C/ha", True),
+    "carbon_fine_roots": Metric("Carbon in fine roots", "t C/ha", True),
+    "carbon_dead": Metric("Carbon in dead organic matter", "t C/ha", True),
+    "carbon_soil": Metric("Carbon in soil", "t C/ha", True),
+    "carbon_coarse_roots": Metric("Carbon in coarse roots", "t C/ha", True),
+    "carbon_products": Metric("Carbon in wood products", "t C/ha", True),
+    "fire_emissions": Metric("Fire emissions", "t C/ha a year", True),
+    "carbon_growth": Metric("Net primary production", "t C/ha a year", True, False),
+    "carbon_respiration": Metric("Decay", "t C/ha a year", True, False),
+    "carbon_removals": Metric("Carbon removed as timber", "t C/ha a year", True, False),
+    "timber_npv": Metric("Present value of timber", "$/ha", False, False),
+    "carbon_npv": Metric("Present value of carbon payments", "$/ha", True, False),
+}
+GROUP_PREFIX = "basal_area_"
+
+
+def describe(name: str) -> Metric:
+    return METRICS.get(name) or Metric(f"Basal area of {name.removeprefix(GROUP_PREFIX)}", "m²/ha")
+
+
+def chosen_metrics(asked: str | Sequence[str] | None, spec: Spec) -> tuple[str, ...]:
+    """The metrics named, the usual ones if none is, or every one for "all"."""
+    known = [*METRICS, *(GROUP_PREFIX + group for group in spec.groups)]
+    names = [asked] if isinstance(asked, str) else list(asked or [])
+    if not names or "all" in names:
+        return tuple(name for name in known if names or describe(name).usual)
+    if unknown := [name for name in names if name not in known]:
+        close = difflib.get_close_matches(unknown[0], known) or known
+        raise InputError(f"Unknown metric {unknown[0]!r}. Try {', '.join(close)}.")
+    return tuple(dict.fromkeys(names))
+
+
+def observed_for(metrics: Sequence[str]) -> tuple[str, ...]:
+    """What the model must measure to give `metrics`."""
+    return tuple(dict.fromkeys(name if name in METRICS else "group_basal_area" for name in metrics))
+
+
+def pick(observed: Mapping[str, Values], metric: str, groups: Sequence[str]) -> Values:
+    """One metric by year and member, out of what the model measured."""
+    if metric in METRICS:
+        return observed[metric]
+    group = list(groups).index(metric.removeprefix(GROUP_PREFIX))
+    return observed["group_basal_area"][:, group]  # type: ignore[index]

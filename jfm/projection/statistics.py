@@ -1,0 +1,43 @@
+"""Summaries over members that can be merged chunk by chunk."""
+
+import numpy as np
+from jaxtyping import Float
+
+STATISTICS = ("mean", "sd", "q05", "q50", "q95")
+CHUNK = 2048
+"""Quantiles are exact up to this many members. Beyond it they are the mean of the chunks' quantiles."""
+
+_LEVELS = np.array([0.05, 0.5, 0.95])
+Summary = Float[np.ndarray, "... 5"]
+
+
+def chunks(members: int) -> list[range]:
+    """Runs of members of nearly equal length, so that none is too short to give good quantiles."""
+    edges = np.linspace(0, members, -(-members // CHUNK) + 1).round().astype(int)
+    return [range(edges[at], edges[at + 1]) for at in range(len(edges) - 1)]
+
+
+def summarise(values: Float[np.ndarray, "... member"]) -> Summary:
+    ordered, count = np.sort(values, axis=-1), values.shape[-1]
+    place = _LEVELS * (count - 1)
+    low, high = ordered[..., np.floor(place).astype(int)], ordered[..., np.ceil(place).astype(int)]
+    quantiles = low + (high - low) * (place % 1)
+    # Sums about the median lose nothing in float32, and give exactly no spread where there is none.
+    median = ordered[..., count // 2].copy()
+    ordered -= median[..., None]
+    shift = ordered.mean(-1)
+    squares = np.maximum(np.einsum("...m,...m->...", ordered, ordered) - count * shift**2, 0)
+    moments = np.stack([median + shift, np.sqrt(squares / max(count - 1, 1))], axis=-1)
+    return np.concatenate([moments, quantiles], axis=-1).astype(np.float32)
+
+
+def merge(old: Summary, old_count: int, new: Summary, new_count: int) -> Summary:
+    """The summary of two sets of members together. Its mean and SD are exact."""
+    if not old_count:
+        return new
+    old, count = old.astype(float), old_count + new_count
+    both = old + (new - old) * new_count / count
+    between = (new[..., 0] - old[..., 0]) ** 2 * old_count * new_count / count
+    within = old[..., 1] ** 2 * (old_count - 1) + new[..., 1].astype(float) ** 2 * (new_count - 1)
+    both[..., 1] = np.sqrt((within + between) / (count - 1))
+    return both
