@@ -98,14 +98,19 @@ class Spec:
         first = {index: code for code, index in reversed(self._members.items())}
         return tuple(map(str, paper_group([first[index] for index in range(len(self.groups))])))
 
+    def _groups(self, codes: Sequence[str]) -> list[int]:
+        """Each code's group, or -1."""
+        named = self._members | {name: index for index, name in enumerate(self.groups)}
+        return [named.get(x, named.get(like, -1)) for x, like in zip(codes, paper_group(codes), strict=True)]
+
+    def covers(self, species: pd.Series) -> bool:
+        return -1 not in self._groups(species.unique())
+
     def group_of(self, species: Sequence[str] | pd.Series) -> Integer[np.ndarray, " tree"]:
         places, codes = pd.factorize(np.asarray(species, object))
-        named = self._members | {name: index for index, name in enumerate(self.groups)}
-        kin = paper_group([code if code not in self.groups else "OA" for code in codes])
-        found = [named.get(code, named.get(like, -1)) for code, like in zip(codes, kin, strict=True)]
-        if -1 in found:
-            at = found.index(-1)
-            raise InputError(f"Species {codes[at]} is in no group. Add it, or {kin[at]}, to one of them.")
+        if -1 in (found := self._groups(codes)):
+            code = codes[found.index(-1)]
+            raise InputError(f"Species {code} is in no group. Add it, or {paper_group([code])[0]}, to one.")
         return np.array(found, int)[places]
 
     def terms(self, equation: str) -> tuple[Term, ...]:

@@ -188,7 +188,7 @@ def validate(
     model: str | Path | Model = "default",
     min_dbh: float | None = None,
     site_climate: Any = None,
-    members: int = 500,
+    members: int = 512,
     seed: int = 0,
     audit: bool = False,
     options: ReadOptions | None = None,

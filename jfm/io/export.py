@@ -1,6 +1,7 @@
 """Tables that are safe to open in a spreadsheet."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +20,18 @@ def _as_text(value: Any) -> Any:
     return value
 
 
-def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
-    """Write `frame` as UTF-8, atomically and without its index."""
+def _safe(frame: pd.DataFrame) -> pd.DataFrame:
     safe = frame.copy(deep=False)
     for place, dtype in enumerate(frame.dtypes):
         if dtype.kind == "O":
             column = frame.iloc[:, place]
             if any(_as_text(value) is not value for value in column.unique()):
                 safe.isetitem(place, column.astype(object).map(_as_text))
-    with atomic_path(path) as scratch:
-        safe.to_csv(scratch, index=False, header=[_as_text(str(name)) for name in frame.columns])
+    return safe.set_axis([_as_text(str(name)) for name in frame.columns], axis=1)
+
+
+def write_csv(frames: pd.DataFrame | Iterable[pd.DataFrame], path: str | Path) -> None:
+    """Write a frame, or the parts of a long one, as UTF-8, atomically and without the index."""
+    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        for place, frame in enumerate([frames] if isinstance(frames, pd.DataFrame) else frames):
+            _safe(frame).to_csv(file, index=False, header=not place)

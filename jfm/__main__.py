@@ -1,0 +1,3 @@
+from jfm.cli.main import main
+
+main()

@@ -1,0 +1,75 @@
+"""jfm fit"""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jfm.cli.output import AsJson, Seed, print_json
+from jfm.cli.reading import PlotTable, SiteClimate, inventory_flags
+from jfm.cli.scenario import read
+
+if TYPE_CHECKING:
+    from jfm.io.options import ReadOptions
+
+
+@inventory_flags
+def command(
+    inventories: Annotated[list[str], typer.Argument(metavar="INVENTORY...", help="Re-measured plots.")],
+    out: Annotated[Path, typer.Option(metavar="MODEL.nc", help="The model file to write.")],
+    prior: Annotated[
+        str | None, typer.Option(metavar="MODEL", help="Calibrate this model, such as default, to the plots.")
+    ] = None,
+    spec: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="The terms: default, no-climate, full, table-2-2 or a TOML file."),
+    ] = None,
+    chains: Annotated[int, typer.Option(help="Chains of NUTS.")] = 4,
+    warmup: Annotated[int, typer.Option(help="Warm-up steps of each chain.")] = 150,
+    draws: Annotated[int, typer.Option(help="Draws kept from each chain.")] = 1000,
+    seed: Seed = 0,
+    approximate: Annotated[
+        bool, typer.Option("--approximate", help="Use the normal approximation, to try out terms quickly.")
+    ] = False,
+    plots: PlotTable = None,
+    site_climate: SiteClimate = None,
+    as_json: AsJson = False,
+    *,
+    options: "ReadOptions",
+) -> None:
+    """Fit the forest model to re-measured plots with NUTS."""
+    from jfm.errors import recorded_warnings
+    from jfm.forest.published import load_model
+    from jfm.forest.spec import load_spec
+    from jfm.inference.fit import fit
+    from jfm.io.atomic import atomic_path
+
+    with atomic_path(out) as scratch, recorded_warnings() as notes:
+        earlier = load_model(prior) if prior else None
+        terms = earlier.spec if earlier and not spec else load_spec(spec or "default")
+        model = fit(
+            read(inventories, plots, site_climate, terms, options),
+            spec=terms,
+            prior=earlier,
+            chains=chains,
+            warmup=warmup,
+            draws=draws,
+            seed=seed,
+            approximate=approximate,
+            progress=True,
+        )
+        model.info["warnings"] = notes
+        model.save(scratch)
+    diagnostics, trees = model.info["diagnostics"], model.info["trees"]
+    if as_json:
+        print_json(model.info | (diagnostics or {}) | {"parameters": model.summary().to_dict("index")})
+        return
+    print(f"Fitted {model.info['data']}: {', '.join(f'{count:,} {fate}' for fate, count in trees.items())}.")
+    if diagnostics:
+        print(
+            f"{'Converged' if diagnostics['converged'] else 'NOT CONVERGED'}: largest R-hat "
+            f"{diagnostics['r_hat']:.3f}, smallest effective sample size "
+            f"{diagnostics['effective_samples']:.0f}, {diagnostics['divergences']} divergences."
+        )
+    print(f"Wrote {out}. Next: jfm check {out}, and jfm report {out}", file=sys.stderr)

@@ -1,0 +1,67 @@
+"""The `jfm` command: its subcommands, its process-wide settings and its exit codes."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jfm._version import __version__
+from jfm.cli import check, fia, fit, inspect, project, rust, stages, study, validate
+from jfm.errors import InputError, JfmWarning
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
+)
+app.command("inspect")(inspect.command)
+app.command("fit")(fit.command)
+app.command("check")(check.command)
+app.command("validate")(validate.command)
+app.command("project")(project.command)
+app.command("run")(study.command)
+app.add_typer(fia.app, name="fia")
+app.add_typer(stages.app, name="stages")
+app.add_typer(rust.app, name="rust")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jfm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Differentiable forest models: Bayesian refits, ensemble forecasts and harvest plans."""
+
+
+def _configure_jax() -> None:
+    """Keep compiled code between commands. The library itself never changes a JAX setting."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jfm" / "compiled"
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    _configure_jax()
+    warnings.showwarning = _show_warning
+    warnings.simplefilter("default", JfmWarning)
+    # The cache is only a speed-up, so a read-only home folder is not worth a warning.
+    warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation cache")
+    root = typer.main.get_command(app)
+    study.record_studies(root)
+    try:
+        root(prog_name="jfm")
+    except (InputError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,143 @@
+"""The derivative of a result with respect to every coefficient and input, from one reverse pass."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import fields, replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PyTree
+
+from jfm.errors import InputError
+from jfm.forest.predictors import SITE_COLUMNS, SPECIES_EFFECTS
+from jfm.projection.devices import block_size, compiler_options
+from jfm.projection.experiment import Experiment, Settings, prepare
+from jfm.projection.metrics import observed_for, pick
+from jfm.projection.simulate import Batch, Setup, simulate
+
+Entry = tuple[str, str, str, float, float, float]
+"""Kind, name, group, the input's value, the result's derivative, and that times the value."""
+
+_CARBON_SETTINGS = ("amplitude", "crown_burnt", "litter_burnt", "product_share", "product_half_life")
+
+
+@functools.cache
+def _gradient(metric: str, groups: tuple[str, ...]) -> Any:
+    def result(inputs: tuple[Setup, Batch], weights: Float[Array, " member"]) -> Float[Array, ""]:
+        observed = simulate(*inputs, observed_for([metric]), checkpoint=True).metrics
+        return pick(observed, metric, groups)[-1] @ weights
+
+    return jax.jit(eqx.filter_value_and_grad(result), compiler_options=compiler_options())
+
+
+class _Sums(eqx.Module):
+    """For one input, over members: its weighted mean, the derivative for a shift that they all share, and
+    the derivative for a factor that they all share.
+    """
+
+    value: np.ndarray
+    shift: np.ndarray
+    factor: np.ndarray
+
+    def entry(self, kind: str, name: str, group: str = "", at: Any = ..., mean: bool = True) -> Entry:
+        value = self.value[at].mean() if mean else self.value[at].sum()
+        shift = (
+            self.shift[at].sum()
+            if mean
+            else self.factor[at].sum() / value
+            if value
+            else self.shift[at].mean()
+        )
+        return kind, name, group, float(value), float(shift), float(self.factor[at].sum())
+
+
+def _sums(experiment: Experiment) -> tuple[float, PyTree, PyTree]:
+    """The result, and `_Sums` in the places of the floats of the setup and of a batch."""
+    (metric,), (_, stands, members) = experiment.metrics, experiment.shape
+    gradient = _gradient(metric, tuple(experiment.model.spec.groups))
+    block = min(block_size(stands * members), block_size(10**9) // jax.local_device_count())
+    result, total = 0.0, None
+    for start in range(0, stands * members, block):
+        lanes = np.arange(start, start + block)
+        stand, member = np.divmod(np.minimum(lanes, stands * members - 1), members)
+        weights = (experiment.areas[stand] / members * (lanes < stands * members)).astype(np.float32)
+        inputs = (experiment.setup, experiment.batch(0 * stand, stand, member))
+        value, slopes = jax.device_get(gradient(inputs, weights))
+        setup, batch = eqx.filter(inputs, eqx.is_inexact_array)
+        part = (
+            jax.tree.map(lambda x, d, w=weights: _Sums(x * w.sum(), d, x * d), setup, slopes[0]),
+            jax.tree.map(lambda x, d, w=weights: _Sums(x @ w, d.sum(-1), (x * d).sum(-1)), batch, slopes[1]),
+        )
+        part = jax.tree.map(lambda x: np.asarray(x, float), part)
+        result, total = result + float(value), part if total is None else jax.tree.map(np.add, total, part)
+    return result, *total  # type: ignore[misc]
+
+
+def _model_entries(experiment: Experiment, setup: Any, batch: Any) -> Iterator[Entry]:
+    spec, draws = experiment.model.spec, batch.draws
+    for equation, sums in draws.coefficients.items():
+        for group, term in np.argwhere(spec.applies(equation)):
+            yield sums.entry(equation, getattr(spec, equation)[term], list(spec.groups)[group], (term, group))
+    for each in fields(draws.variation):
+        yield getattr(draws.variation, each.name).entry("variation", each.name)
+    for at, group in enumerate(spec.groups):
+        yield draws.recruitment_sd.entry("recruitment", "sd", group, at)
+        for name in SPECIES_EFFECTS:
+            yield batch.stands.site[name].entry("stand", name, group, at)
+        yield batch.stands.trees.entry("stand", "trees_per_ha", group, (..., at), mean=False)
+        yield setup.market.prices.entry("money", "price_per_m3", group, (..., at))
+    for each in fields(setup.volume):
+        sums = getattr(setup.volume, each.name)
+        for at in np.ndindex(sums.value.shape):
+            name = f"{each.name} {at[0] + 1}" if len(at) > 1 else each.name
+            yield sums.entry("volume", name, list(spec.groups)[at[-1]] if at else "", at)
+
+
+def _scenario_entries(setup: Any, batch: Any) -> Iterator[Entry]:
+    for name, column in SITE_COLUMNS.items():
+        yield batch.stands.site[name].entry("site", column)
+    yield batch.scenarios.climate.warming.entry("climate", "warming_c")
+    yield batch.scenarios.climate.wetting.entry("climate", "precipitation_factor")
+    if (fire := batch.scenarios.fire) is not None:
+        yield fire.rate.entry("fire", "fires_a_year")
+        yield fire.guyette.entry("fire", "guyette_factor")
+        yield fire.pc2fm.entry("fire", "pc2fm_factor")
+        yield fire.population.entry("fire", "population")
+        yield fire.severe.entry("fire", "share_of_severe_regime")
+    if setup.cuts.shares.value.any():
+        yield setup.cuts.shares.entry("harvest", "share", at=setup.cuts.shares.value > 0)
+    if setup.cuts.residual.value.any():
+        yield setup.cuts.residual.entry("harvest", "residual", at=setup.cuts.residual.value > 0)
+    for name in ("discount_rate", "cost_per_m3", "cost_per_entry", "carbon_price"):
+        yield getattr(setup.market, name).entry("money", name)
+    if setup.carbon is not None:
+        yield from (getattr(setup.carbon, name).entry("carbon", name) for name in _CARBON_SETTINGS)
+        yield setup.carbon.stock.entry("carbon", "biomass_per_tree")
+        yield setup.carbon.turnover.entry("carbon", "litter_per_tree")
+        yield setup.carbon.decay.rates.entry("carbon", "decay_rates")
+        if batch.stands.soil.value > 0:
+            yield batch.stands.soil.entry("carbon", "soil_stock")
+
+
+def sensitivity(
+    inventory: Any, plots: Any = None, *, metric: str = "basal_area", **settings: Any
+) -> pd.DataFrame:
+    """How the mean of `metric` in the last year answers to each coefficient and input.
+
+    `settings` are those of `project`, for one scenario. Each row has the input's mean `value`, the
+    `derivative` for raising it by one unit everywhere, and the `elasticity`: the result's change in percent
+    for one percent more. Drawn fires have no derivative, so fire takes its expected toll every year.
+    """
+    experiment = prepare(inventory, plots, Settings(**settings, metrics=[metric]))
+    if experiment.shape[0] > 1 or len(experiment.metrics) > 1:
+        raise InputError("sensitivity takes one metric, and one climate, fire regime and harvest regime.")
+    experiment = replace(experiment, setup=replace(experiment.setup, sampled_fire=False))
+    result, setup, batch = _sums(experiment)
+    rows = [*_model_entries(experiment, setup, batch), *_scenario_entries(setup, batch)]
+    table = pd.DataFrame(rows, columns=["kind", "name", "group", "value", "derivative", "elasticity"])
+    table["elasticity"] /= result or np.nan
+    table.attrs["result"] = result
+    return table.sort_values("elasticity", key=np.abs, ascending=False, kind="stable", ignore_index=True)
