@@ -72,9 +72,7 @@ def main():
     table = pd.DataFrame.from_dict(results, orient="index").rename_axis("copies")
     print(table.round(2).to_string())
     ratio = table.loc[COPIES] / table.loc[1]
-    print(
-        f"{COPIES} times the rows: {ratio['read_s']:.1f} times as long to read, {ratio['pair_s']:.1f} to pair."
-    )
+    print(f"Time, {COPIES} copies over one: reading {ratio['read_s']:.1f}, pairing {ratio['pair_s']:.1f}")
 
 
 if __name__ == "__main__":

@@ -14,17 +14,7 @@ STAND = ("stand", "stand_id")
 TREE = ("tree", "tree_id", "tree_no", "tree_num", "tree_number", "tag", "tree_tag", "tag_no")
 SUBPLOT = ("subplot", "subp", "point", "point_id")
 STEM = ("stem", "stem_id", "stem_tag")
-YEAR = (
-    "year",
-    "measyear",
-    "date",
-    "census_year",
-    "measurement_year",
-    "measurement_date",
-    "inv_year",
-    "invyr",
-    "yr",
-)
+YEAR = ("year", "measyear", "census_year", "measurement_year", "date", "measurement_date", "invyr", "yr")
 SPECIES: tuple[str, ...] = (
     "species",
     "spcd",

@@ -45,6 +45,7 @@ def _first_fault(source: Source, encoding: str) -> int | None:
                 line += decoder.decode(block, final=not block).count("\n")
             except UnicodeError as error:
                 return line + block[: getattr(error, "start", 0)].count(b"\n")
+            limits.check_limit(f"{source.name}: rows", line - 1, limits.MAX_ROWS)
             if not block:
                 return None
 

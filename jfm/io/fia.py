@@ -16,6 +16,7 @@ from jfm.io.table import Table
 _SUBPLOT_TPA, _MICROPLOT_TPA, _MACROPLOT_TPA = 6.018046, 74.965282, 0.999188
 _SAPLING_INCHES = 5.0
 _NATIONAL_DESIGN, _REMEASURED = 1, 2
+_PERIODIC = (0, 4)  # KINDCD
 _NEW_GROUND_SHARE = 0.1
 
 
@@ -150,6 +151,7 @@ def _read(tables: dict[str, list[Table]]) -> tuple[pd.DataFrame, pd.DataFrame]:
     exclude(trees, trees["cn"].duplicated(), "repeats an earlier row")
     exclude(trees, ~trees["plt_cn"].isin(visits.index), "its PLT_CN is not in the PLOT table")
     exclude(visits, visits["plot_status_cd"] > 1, "no forest was sampled at this visit")
+    exclude(visits, visits["kindcd"].isin(_PERIODIC), "a periodic inventory, from before the national design")
     exclude(visits, visits["year"].isna(), "the visit has no date")
     on_forest = np.ones(len(trees), dtype=bool)
     if tables["cond"]:

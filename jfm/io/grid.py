@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import itemgetter
 from typing import Any
 
@@ -58,7 +58,8 @@ class Column:
 
 @dataclass
 class Grid:
-    """`separator` is None where numbers have a type of their own. `skipped` maps a row to the reason."""
+    """`separator` is None where numbers have a type of their own, and `worded` are those that a sheet holds
+    as text all the same. `skipped` maps a row to the reason."""
 
     headers: list[str]
     columns: list[Column]
@@ -66,6 +67,7 @@ class Grid:
     units: list[str] = field(default_factory=list)
     separator: str | None = None
     skipped: dict[int, str] = field(default_factory=dict)
+    worded: set[str] = field(default_factory=set)
 
     def drop(self, unwanted: np.ndarray, reason: str | None = None) -> None:
         if unwanted.any():
@@ -100,7 +102,9 @@ def _swallows_rows(cell: str, separator: str, width: int) -> bool:
     return any(line.count(separator) >= max(1, width - 1) for line in cell.splitlines()[1:])
 
 
-def _sheet_cell(cell: Any) -> str:
+def _sheet_cell(cell: Any, worded: set[str]) -> str:
+    if type(cell.value) is str and re.fullmatch(r"[-+\d\s.,]+", cell.value):
+        worded.add(cells.as_text(cell.value))
     if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
         return str(cell.value).zfill(len(cell.number_format))  # an id shown with leading zeros
     return cells.as_text(cell.value)
@@ -138,7 +142,7 @@ def _read_head(records: Records, name: str, expect: frozenset[str]) -> _Head:
     place = layout.find_header([row for _, row in sample], expect)
     (last, names), below = sample[place], sample[place + 1 :]
     units: list[str] = []
-    if len(below) > 1 and layout.is_units(below[0][1]) and not layout.is_units(below[1][1]):
+    if len(below) > 1 and layout.is_units(below[0][1], below[1][1]):
         last, units = below.pop(0)
     padded = len(names)
     while not names[-1]:
@@ -277,8 +281,11 @@ def read_grid(source: Source, expect: frozenset[str], wanted: Wanted, encoding: 
         with source.workbook() as book:
             sheet = book[source.part]
             sheet.reset_dimensions()  # some programs state a wrong size, which would cut rows off
-            rows = (list(map(_sheet_cell, row)) for row in sheet.iter_rows())
-            return _collect(enumerate(rows, 1), source.name, expect, wanted, is_sheet=True)
+            worded: set[str] = set()
+            rows = ([_sheet_cell(cell, worded) for cell in row] for row in sheet.iter_rows())
+            return replace(
+                _collect(enumerate(rows, 1), source.name, expect, wanted, is_sheet=True), worded=worded
+            )
     encoding = detect_encoding(source, encoding)
     with source.open() as file:
         text = io.TextIOWrapper(file, encoding, newline=None)

@@ -41,9 +41,8 @@ class _Reader:
         self.headers: set[str] = set()
         known = [*_TREE_CONSTANTS, *columns.SITE_NAMES, wide.CELLS, wide.DBH_UNIT]
         for name in self.constants.keys() - known:
-            close = difflib.get_close_matches(
-                name, [each for each in known if each.startswith(name)] or known, 3, 0.2
-            )
+            close = [each for each in known if each.startswith(name) and each.endswith(("ha", "acre"))]
+            close = close or difflib.get_close_matches(name, known, 3, 0)
             raise InputError(
                 f"--set {name}: jfm has no such column. Name it with its unit, such as {listing(close)}."
             )
@@ -148,16 +147,26 @@ def _one(parts: list[Source], pattern: str, label: str) -> Source | None:
     return found[0] if found else None
 
 
+def _opened(files: list[Source]) -> list[Source]:
+    """The files, with the tables of a database or of a whole inventory's workbook in the file's place."""
+    lists, parts = _named(files, _TREES), []
+    for file in lists or files:
+        inner = file.parts()
+        parts += inner if not lists or (_named(inner, _TREES) and not _named(files, _PLOTS)) else [file]
+    return parts + [file for file in files if lists and file not in lists]
+
+
 def _contents(source: Source, stack: ExitStack) -> list[Source]:
     """The tables in a folder, zip, workbook or database."""
     if not source.path.is_dir():
         files = zip_files(source, stack) if source.kind == "zip" else [source]
-        return [part for file in files for part in (file.parts() if len(files) == 1 else [file])]
+        return _opened(files)
     files = folder_files(source.path)
     if _named(files, rf"{_TREES}|fvs_?treeinit|\w+_tree"):
         # Tables that were downloaded and also unpacked are read once.
         unpacked = {file.stem for file in files if file.path.suffix.lower() != ".zip"}
-        return [file for file in files if file.path.suffix.lower() != ".zip" or file.stem not in unpacked]
+        files = [file for file in files if file.path.suffix.lower() != ".zip" or file.stem not in unpacked]
+        return _opened(files) if not _named(files, rf"{_PLOTS}|fvs_?treeinit|\w+_tree") else files
     bundles = [
         file for file in files if file.path.suffix.lower() in (".zip", ".db", ".sqlite", ".sqlite3", ".xlsx")
     ]

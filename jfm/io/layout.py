@@ -99,11 +99,14 @@ def lacks_corner(header: Row, below: Sequence[Row]) -> bool:
     return numbered or header[0].casefold() in map(str.casefold, labels)
 
 
-def is_units(row: Row) -> bool:
+def is_units(row: Row, below: Row) -> bool:
+    """Whether `row` holds the units of the numbers in the row `below`."""
+    if not any(cell and cells.is_number(value) for cell, value in zip(row, below, strict=False)):
+        return False
     units = [cells.normalise(cell) for cell in row]
     known = [unit in _UNITS or "per_" in unit or unit.endswith(("_ha", "_ac", "_acre")) for unit in units]
     bracketed = all(cell[0] in "([" for cell in row if cell)
-    return not any(map(cells.is_number, row)) and (bracketed or (all(known) and any(units)))
+    return not any(map(cells.is_number, row)) and (bracketed or all(known))
 
 
 def with_unit(name: str, unit: str) -> str:

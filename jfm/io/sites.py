@@ -95,12 +95,15 @@ def join_climate(plots: pd.DataFrame, table: Table) -> pd.DataFrame:
     if col := table.find(*columns.PLOT):
         found = by_plot(table, table.ids(col), site[CLIMATE]).reindex(plots.index)
     elif set(_COUNTY) <= set(site):
-        if not set(_COUNTY) <= set(plots):
+        if not set(_COUNTY) <= set(plots) and plots[CLIMATE].isna().any(axis=None):
             raise InputError(
                 f"{table.name} is by county, and the plots have no state_fips and county_fips. Add them."
             )
         # A county's FIPS code is often written with its state's in front: 44003.
-        site, places = (each.assign(county_fips=each["county_fips"] % 1000) for each in (site, plots))
+        site, places = (
+            each.assign(county_fips=each["county_fips"] % 1000)
+            for each in (site, plots.reindex(columns=_COUNTY))
+        )
         _refuse_conflicts(table, site[_COUNTY], site[CLIMATE], "county")
         counties = site[[*_COUNTY, *CLIMATE]].dropna(subset=_COUNTY).drop_duplicates()
         found = places[_COUNTY].merge(counties, how="left", on=_COUNTY)[CLIMATE].set_index(plots.index)
@@ -108,11 +111,13 @@ def join_climate(plots: pd.DataFrame, table: Table) -> pd.DataFrame:
         raise InputError(
             f"{table.name} has neither a column plot, nor state_fips and county_fips. Add one or the other."
         )
-    unmatched = plots.index[found.isna().all(axis=1)]
-    if len(unmatched) == len(plots):
+    if found.isna().all(axis=None) and plots[CLIMATE].isna().any(axis=None):
         raise InputError(
             f"{table.name} has a climate for none of the plots ({listing(plots.index, 3)}). Check its ids."
         )
-    if len(unmatched):
-        warn(f"{table.name} has no climate for {len(unmatched):,} plots: {listing(unmatched)}.")
-    return plots.assign(**{name: found[name].fillna(plots[name]) for name in CLIMATE})
+    climate = found.fillna(plots[CLIMATE])
+    if len(lacking := plots.index[climate.isna().any(axis=1)]):
+        warn(f"{table.name} has no climate for {len(lacking):,} plots: {listing(lacking)}.")
+    elif found.isna().all(axis=None):
+        warn(f"{table.name} matches none of the plots, which keep the climate that they had.")
+    return plots.assign(**climate)

@@ -45,7 +45,7 @@ class Table:
     def __init__(self, grid: Grid, name: str, hash: str, options: ReadOptions) -> None:
         self.name, self.hash, self.rows, self.skipped = name, hash, grid.rows, grid.skipped
         self.headers: list[str] = []
-        self._options, self._separator = options, grid.separator
+        self._options, self._separator, self._worded = options, grid.separator, grid.worded
         self.cells: dict[str, Column] = {}
         self._named: dict[str, list[str]] = {}
         mapped = {cells.key(header): cells.normalise(name) for name, header in options.columns.items()}
@@ -69,7 +69,9 @@ class Table:
     def with_columns(self, columns: dict[str, Column], rows: np.ndarray | None = None) -> "Table":
         """A table of other columns, whose errors still point into this file."""
         rows = self.rows if rows is None else rows
-        grid = Grid(list(columns), list(columns.values()), rows, [], self._separator, self.skipped)
+        grid = Grid(
+            list(columns), list(columns.values()), rows, [], self._separator, self.skipped, self._worded
+        )
         table = Table(grid, self.name, self.hash, replace(self._options, columns={}))
         table.headers = [self.header(col) if col in self.cells else col for col in table.columns]
         return table
@@ -162,25 +164,32 @@ class Table:
             )
         return values
 
+    def _is_typed(self, text: str) -> bool:
+        """Whether a cell was stored as a number, so that its point is a decimal point."""
+        return self._separator is None and "," not in text and text not in self._worded
+
     @cached_property
     def _marks(self) -> set[str]:
-        return cells.decimal_marks(text for column in self.cells.values() for text in column.texts[:500])
+        texts = (text for column in self.cells.values() for text in column.texts[:500])
+        return cells.decimal_marks(text for text in texts if not self._is_typed(text))
 
     def decimal(self, col: str) -> str | None:
         """How to read 1,234 or 1.234: as told, or as the column's other numbers show, or the table's."""
-        unsure = [text for text in self.column(col).texts if len(text) >= 5 and cells.is_ambiguous(text)]
-        points = not any("," in text for text in unsure)
-        if points and self._separator is None:
-            return "point"
+        texts = [text for text in self.column(col).texts if not self._is_typed(text)]
+        unsure = [text for text in texts if len(text) >= 5 and cells.is_ambiguous(text)]
         if self._options.decimal or not unsure:
-            return self._options.decimal or (
-                "comma" if self._separator == ";" and self._marks == {"comma"} else "point"
-            )
-        marks = cells.decimal_marks(self.column(col).texts)
+            return self._options.decimal or "point"
+        points, marks = not any("," in text for text in unsure), cells.decimal_marks(texts)
         if not marks and points and self._separator == ",":
             return "point"
-        marks = marks or (self._marks if self._separator else set())
-        if not marks and points and self._separator != ";":
+        marks = marks or self._marks
+        # Points that group thousands come with whole numbers under 1,000, or with semicolons.
+        if (
+            not marks
+            and points
+            and self._separator != ";"
+            and not any(map(str.isdigit, self.column(col).texts))
+        ):
             return "point"
         return next(iter(marks)) if len(marks) == 1 else None
 
@@ -193,7 +202,9 @@ class Table:
     ) -> np.ndarray:
         """Finite numbers, NaN where missing."""
         decimal, unit = self.decimal(col), col.rpartition("_")[2] if "_" in col else ""
-        values = self.parse(col, lambda text: cells.number(text, decimal, unit), float)
+        values = self.parse(
+            col, lambda text: cells.number(text, "point" if self._is_typed(text) else decimal, unit), float
+        )
         self._present(col, np.isnan(values), required)
         if minimum is not None:
             self.refuse(values < minimum, col, f"{{}} is below {minimum:g}, the least it can be. Correct it")

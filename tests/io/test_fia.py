@@ -29,7 +29,7 @@ CN,PREV_PLT_CN,INVYR,STATECD,UNITCD,COUNTYCD,PLOT,MEASYEAR,MEASMON,MEASDAY,REMPE
 22,21,2010,44,1,3,2,2010,7,1,5,2,1,0
 31,,2005,44,1,3,3,2005,7,1,,1,1,0
 32,31,2010,44,1,3,3,2010,7,1,5,2,1,0
-41,,1998,44,1,3,4,1998,7,1,,0,101,0
+41,,1998,44,1,3,4,1998,7,1,,1,101,0
 42,41,2010,44,1,3,4,2010,7,1,12,1,1,0
 52,51,2010,44,1,3,5,2010,7,1,4,2,1,0
 """,
@@ -117,6 +117,13 @@ def test_filters(folder):
     assert everything.excluded["row"].tolist() == [20]
 
 
+def test_periodic_plots_are_left_out(folder):
+    made_up()["PLOT"].replace({"KINDCD": {"1": "0"}}).to_csv(folder / "RI_PLOT.csv", index=False)
+    inventory = read_inventory(folder, options=ALL)
+    assert "44-1-3-4" not in inventory.plots.index
+    assert inventory.excluded["reason"].str.contains("periodic").all()
+
+
 def test_an_absent_visit_is_rebuilt_from_the_next(folder):
     pair = pair_visits(read_inventory(folder).select(["44-1-3-5"])).iloc[0]
     found = pair[["year_start", "dbh_start", "dbh_end", "trees_per_ha"]].tolist()
@@ -141,6 +148,7 @@ def test_every_container_and_row_order(folder, tmp_path):
             table[::-1].to_sql(name, database, index=False)
         pd.DataFrame({"CN": [1]}).to_sql("OZONE_PLOT", database)
         pd.DataFrame({"CN": [1]}).to_sql("FVS_TREEINIT_PLOT", database)
+    (tmp_path / "db" / "readme.txt").write_text("About these tables")
     zips = [shutil.make_archive(str(tmp_path / name), "zip", tmp_path / name) for name in ("fia", "db")]
     for source in (tmp_path / "db", tmp_path / "db" / "SQLite_FIADB_RI.db", *zips):
         found = read_inventory(source)

@@ -72,7 +72,10 @@ def test_every_container(clean, tmp_path, write):
         frame(PLOTS).to_excel(book, sheet_name="Plots", index=False)
         frame(TREES).to_excel(book, sheet_name="Cruise 2006", index=False)
     zipped = shutil.make_archive(str(tmp_path / "all"), "zip", tmp_path, "mixed")
-    for source in (tmp_path / "plain", mixed, tmp_path / "book.xlsx", zipped):
+    with pd.ExcelWriter(write("", "one/trees.xlsx")) as book:
+        frame(TREES).to_excel(book, sheet_name="trees", index=False)
+        frame(PLOTS).to_excel(book, sheet_name="plots", index=False)
+    for source in (tmp_path / "one", tmp_path / "plain", mixed, tmp_path / "book.xlsx", zipped):
         assert_same(read_inventory(source), clean)
     write(TREES, "mixed/trees.csv")
     with pytest.raises(InputError, match="holds both"):

@@ -55,6 +55,7 @@ SAVED = {
     "trailing separator": CLEAN.replace("\n", ",\n"),
     "short row": CLEAN.replace("2011,", "2011"),
     "row of units": CLEAN.replace("dbh_cm\n", "dbh\n,(yr),(cm)\n"),
+    "row of dashes": CLEAN.replace("dbh_cm\n", "dbh_cm\n-,-,-\n"),
     "unit in cells": CLEAN.replace("24.638", "24.638 cm"),
     "repeated header": CLEAN.replace("\nÉté", "\nplot,year,dbh_cm\nÉté"),
     "row names of R": "plot,year,dbh_cm\n"
@@ -103,7 +104,12 @@ def test_code_pages_are_never_guessed_in_silence(write):
 
 
 @pytest.mark.parametrize(
-    ("text", "point", "comma"), [("a;b\n1;1,234\n", 1234, 1.234), ("a;b\n1;1.234\n", 1.234, 1234)]
+    ("text", "point", "comma"),
+    [
+        ("a;b\n1;1,234\n", 1234, 1.234),
+        ("a;b\n1;1.234\n", 1.234, 1234),
+        ("a\tb\n1\t1.234\n2\t980\n", 1.234, 1234),
+    ],
 )
 def test_an_ambiguous_number_needs_the_option(write, text, point, comma):
     with pytest.raises(InputError, match=r"row 2, column b.*--decimal"):
@@ -202,6 +208,10 @@ def test_a_matrix_with_any_corner(write, header):
     assert [table.numbers(col).tolist() for col in table.columns[1:]] == [[0.1, 0.3], [2, 0.4]]
 
 
+def test_stages_named_like_units_are_data(write):
+    assert read_table(write("stage,fate\nC,F\nA,B\n")).text("stage").tolist() == ["C", "A"]
+
+
 def test_workbooks(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Notes on the cruise"])
@@ -215,6 +225,15 @@ def test_workbooks(tmp_path):
         read_table(path, expect=NAMES)
     table = read_table(path, options=ReadOptions(sheet="North", decimal="comma"))
     assert (table.ids("plot")[0], table.numbers("dbh_cm")[0]) == ("007", 1.234)
+
+
+def test_a_number_that_a_workbook_holds_as_text_may_be_ambiguous(tmp_path):
+    pd.DataFrame({"plot": [1, 2, 3], "n": [360, "1.662", 1.234]}).to_excel(
+        path := tmp_path / "a.xlsx", index=False
+    )
+    with pytest.raises(InputError, match=r"row 3, column n.*--decimal"):
+        read_table(path).numbers("n")
+    assert read_table(path, options=ReadOptions(decimal="comma")).numbers("n").tolist() == [360, 1662, 1.234]
 
 
 def test_a_mapped_column_outranks_one_of_that_name(write):
