@@ -20,6 +20,11 @@ _PERIODIC = (0, 4)  # KINDCD
 _NEW_GROUND_SHARE = 0.1
 
 
+def _among(ids: pd.Series | pd.Index, pool: pd.Series | pd.Index) -> np.ndarray:
+    """As `isin`, which takes a slow path when the pool is long and of text."""
+    return pd.Index(pool.unique()).get_indexer(ids) >= 0
+
+
 def _roots(parent: np.ndarray) -> np.ndarray:
     """The first link of each chain, where `parent` is a position or -1. Chains must not loop."""
     root = np.where(parent < 0, np.arange(len(parent)), parent)
@@ -40,16 +45,16 @@ def _status(trees: pd.DataFrame, on_forest: np.ndarray) -> np.ndarray:
 def _rebuild_earlier(trees: pd.DataFrame, visits: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Add the visits that the tables lack and the next visit describes, by PREVDIA and REMPER."""
     was_live = (trees["prev_status_cd"] == 1) & (trees["status"] != "lost") & (trees["reason"] == "")
-    linked = trees["prev_tre_cn"].isin(trees["cn"])
+    linked = _among(trees["prev_tre_cn"], trees["cn"])
     gaps = linked | (was_live & ~((trees["prevdia"] > 0) & (trees["prev_tre_cn"] != "")))
-    described = visits.index.isin(trees["plt_cn"][was_live]) & ~visits.index.isin(trees["plt_cn"][gaps])
+    described = _among(visits.index, trees["plt_cn"][was_live]) & ~_among(visits.index, trees["plt_cn"][gaps])
     national = (visits["kindcd"] == _REMEASURED) & (visits["designcd"] == _NATIONAL_DESIGN)
     # On macroplots a tree's earlier weight depends on a regional limit of diameter.
-    plain = ~visits.index.isin(trees["plt_cn"][np.isclose(trees["tpa_unadj"], _MACROPLOT_TPA, rtol=0.01)])
-    absent = ~visits["prev_plt_cn"].isin(visits.index)
+    plain = ~_among(visits.index, trees["plt_cn"][np.isclose(trees["tpa_unadj"], _MACROPLOT_TPA, rtol=0.01)])
+    absent = ~_among(visits["prev_plt_cn"], visits.index)
     later = visits[described & national & plain & absent & (visits["remper"] > 0)]
     earlier = later.assign(year=(later["year"] - later["remper"]).round(3), prev_plt_cn="", treated=False)
-    old = trees[was_live & trees["plt_cn"].isin(later.index)]
+    old = trees[was_live & _among(trees["plt_cn"], later.index)]
     old = old.assign(
         cn=old["prev_tre_cn"],
         plt_cn="before " + old["plt_cn"],
@@ -149,7 +154,7 @@ def _read(tables: dict[str, list[Table]]) -> tuple[pd.DataFrame, pd.DataFrame]:
     trees = fia_tables.read_trees(tables["tree"]).assign(rebuilt=False)
     visits = fia_tables.read_visits(tables["plot"], trees).assign(reason="")
     exclude(trees, trees["cn"].duplicated(), "repeats an earlier row")
-    exclude(trees, ~trees["plt_cn"].isin(visits.index), "its PLT_CN is not in the PLOT table")
+    exclude(trees, ~_among(trees["plt_cn"], visits.index), "its PLT_CN is not in the PLOT table")
     exclude(visits, visits["plot_status_cd"] > 1, "no forest was sampled at this visit")
     exclude(visits, visits["kindcd"].isin(_PERIODIC), "a periodic inventory, from before the national design")
     exclude(visits, visits["year"].isna(), "the visit has no date")
@@ -157,7 +162,7 @@ def _read(tables: dict[str, list[Table]]) -> tuple[pd.DataFrame, pd.DataFrame]:
     if tables["cond"]:
         conditions = fia_tables.read_conditions(tables["cond"])
         visits = visits.join(fia_tables.describe_forest(conditions))
-        exclude(visits, ~visits.index.isin(conditions["plt_cn"]), "the visit is not in the COND table")
+        exclude(visits, ~_among(visits.index, conditions["plt_cn"]), "the visit is not in the COND table")
         exclude(visits, ~(visits["subp_share"] > 0), "no forest was sampled at this visit")
         status = trees[["plt_cn", "condid"]].merge(conditions, how="left")["cond_status_cd"]
         on_forest = (status.fillna(fia_tables.FOREST) == fia_tables.FOREST).to_numpy()

@@ -73,7 +73,9 @@ def read_fvs(stand_table: Table, table: Table, groups: Iterable[str], options: R
 
     stand = table.ids(table.require("stand_id"))
     table.refuse(
-        ~np.isin(stand, ids), table.require("stand_id"), f"stand {{}} is not in {stand_table.name}. Add it"
+        stands.index.get_indexer(stand) < 0,
+        table.require("stand_id"),
+        f"stand {{}} is not in {stand_table.name}. Add it",
     )
     point, tag = (
         table.ids(col, False) if (col := table.find(name)) else stand[:0] for name in ("plot_id", "tree_id")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jfm.errors import InputError
+from jfm.errors import InputError, warn
 from jfm.io.records import SAPLING_LIMIT_CM, Inventory
 
 FATES = ("survivor", "death", "cut", "lost", "recruit", "ingrowth", "missed")
@@ -141,4 +141,11 @@ def pair_visits(inventory: Inventory) -> pd.DataFrame:
             f"{inventory.place(int(untagged.argmax()))}, column tree: the tree has no tag, so it cannot be "
             f"followed between visits ({untagged.sum():,} rows are like this). Add the tags."
         )
-    return linked_pairs(inventory, links).drop(columns=["first", "last"])
+    pairs = linked_pairs(inventory, links)
+    vanished = (pairs["last"] < 0).sum()
+    if vanished > (pairs["fate"] == "death").sum() + 0.01 * len(pairs):
+        warn(
+            f"{name}: {vanished:,} live trees have no record at the next visit, and count as lost. "
+            "If they died, mortality will come out too low: give each a row with the status dead."
+        )
+    return pairs.drop(columns=["first", "last"])

@@ -140,7 +140,7 @@ class Table:
     def ids(self, col: str, required: bool | np.ndarray = True) -> np.ndarray:
         """Ids as text, with their leading zeros. Ids that a spreadsheet has rounded are refused."""
         texts = [text for text in self.column(col).texts if text.casefold() not in cells.MISSING_TEXT]
-        pointed = all(re.fullmatch(r"\d+([.,]0{1,2})?", text) for text in texts)
+        pointed = all(text.isdigit() or re.fullmatch(r"\d+[.,]0{1,2}", text) for text in texts)
 
         long = [text for text in texts if len(text) >= 12 and text.isdigit()]
         if long and all(len(text.rstrip("0")) <= 6 for text in long):
@@ -155,7 +155,8 @@ class Table:
 
         values = self.parse(col, read)
         self._present(col, values == "", required)
-        spellings = Counter(text.casefold() for text in set(texts) if not text.isdigit())
+        texts = [text for text in texts if not text.isdigit()]
+        spellings = Counter(text.casefold() for text in set(texts))
         if twins := sorted(
             {text for text in texts if spellings[text.casefold()] > 1}, key=lambda t: (t.casefold(), t)
         ):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jfm.errors import InputError
+from jfm.errors import InputError, JfmWarning
 from jfm.io import inspect_inventory, pair_visits, read_inventory
 from jfm.io.pairs import intervals
 
@@ -64,6 +64,11 @@ def test_a_new_large_tree_is_a_recruit_only_on_the_saplings_plot(smallest, weigh
 def test_trees_that_share_a_tag_are_not_followed():
     trees = records({"a": ([20, 21, 22], None), "b": ([None, 14, 15], None)}).assign(tree="a")
     assert set(pair_visits(read_inventory(trees))["fate"]) == {"lost", "missed"}
+
+
+def test_a_list_that_omits_its_dead_gets_a_warning():
+    with pytest.warns(JfmWarning, match="6 live trees have no record"):
+        pair_visits(read_inventory(records().query("status == 'live'")))
 
 
 def test_pairing_needs_years_and_tags():
