@@ -19,6 +19,7 @@ SITE = {"temperature_c": "mean", "precipitation_mm": "mean", "elevation_m": "mea
 def mean_stand(inventory):
     """Trees/ha by species and class over the plots' last visits, at each class's quadratic mean diameter."""
     trees = inventory.last_visit()
+    trees.loc[trees["species"].str.len() > 3, "species"] = "999"  # a few ornamentals, as "other"
     edges = sorted([*jfm.load_spec().class_edges, 12.7])
     trees["size"] = np.searchsorted(edges, trees["dbh_cm"] + 1e-6)
     trees["squares"] = trees["dbh_cm"] ** 2 * trees["trees_per_ha"]

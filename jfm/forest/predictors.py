@@ -46,6 +46,7 @@ PREDICTORS = {
     "log_all_poles": Predictor(4.5, 0.7),
     "trees": Predictor(200, 400, _WITH_SAPLINGS),
     "log_trees": Predictor(4, 1.5, _WITH_SAPLINGS),
+    "closure": Predictor(0, 1, _WITH_SAPLINGS),
     "sapling_area": Predictor(3, 3, (*_OF_A_TREE, *_WITH_SAPLINGS)),
     "temperature": Predictor(12.5, 3),
     "precipitation": Predictor(1150, 200),

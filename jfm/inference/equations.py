@@ -6,6 +6,7 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
+from jfm.errors import InputError
 from jfm.forest.model import Model, default_model
 from jfm.forest.spec import Spec
 from jfm.inference.diagnostics import Diagnostics
@@ -71,9 +72,13 @@ def borrowed_equation(
     chosen = np.random.default_rng(sampler.seed).permutation(np.arange(count) % available)
     names = [name for name in posterior if str(name).partition("_")[0] == equation]
     draws = {str(name): posterior[name].to_numpy()[chosen].astype(float) for name in names}
-    # The default model's recruitment and ingrowth have no products, so another scaling is a linear change.
+    # Another scaling is a linear change of a term with one factor, which is all that the default model needs.
     coefficients, terms = draws[equation], donor.spec.terms(equation)
     for (name, centre, unit), (_, new_centre, new_unit) in zip(donor.spec.scales, spec.scales, strict=True):
+        if (centre, unit) != (new_centre, new_unit) and any(name in term for term in terms if len(term) > 1):
+            raise InputError(
+                f"These plots show no {equation}, and it cannot be borrowed with {name} rescaled."
+            )
         if (name,) in terms:
             column = coefficients[..., terms.index((name,))]
             coefficients[..., terms.index(())] += column * (new_centre - centre) / unit

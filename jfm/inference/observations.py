@@ -110,9 +110,9 @@ def _measure_trees(dbh: jax.Array, larger: jax.Array, basal_area: jax.Array) -> 
 class Designs:
     """The value of each term for a tree or a stand, by the same functions that the projection uses."""
 
-    def __init__(self, data: Remeasurements, site: dict[str, Float[np.ndarray, " interval"]]) -> None:
-        self.spec = data.spec
-        tables = stand_tables(self.spec, data.tally, len(data.intervals))
+    def __init__(self, spec: Spec, tally: Tally, site: dict[str, Float[np.ndarray, " interval"]]) -> None:
+        self.spec = spec
+        tables = stand_tables(spec, tally, len(site["temperature"]))
         with jax.enable_x64(True):
             stand, self._overtopping = jax.device_get(_measure(self.spec.grid, tables, site["temperature"]))
         self._shape = tables.shape[1:]
@@ -126,7 +126,7 @@ class Designs:
         return self._matrix(terms, self.stand, self._shape)
 
     def of_trees(self, terms: tuple[Term, ...], trees: pd.DataFrame) -> Float[np.ndarray, "tree term"]:
-        interval, group, dbh = (trees[name].to_numpy() for name in ("interval", "group", "dbh_start"))
+        interval, group, dbh = (trees[name].to_numpy() for name in ("interval", "group", "dbh"))
         used = {name for term in terms for name in term} & set(self.stand)
         predictors = {name: np.broadcast_to(self.stand[name], self._shape)[group, interval] for name in used}
         rows = np.array(self.spec.grid.diameters)

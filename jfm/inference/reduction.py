@@ -6,7 +6,7 @@ import pandas as pd
 from jfm.errors import InputError
 from jfm.forest.stands import accumulate, row_below, species_predictors
 from jfm.inference.likelihoods import Growth, Ingrowth, Likelihood, Mortality, Patterns, Recruitment, Visits
-from jfm.inference.observations import Designs, Remeasurements
+from jfm.inference.observations import OLD_TREES, Designs, Remeasurements
 from jfm.inference.species import species_effects
 from jfm.models.noise import SPELL_YEARS
 
@@ -24,16 +24,22 @@ def residual_variance(rate: np.ndarray, years: np.ndarray | float) -> np.ndarray
     return np.maximum(rate, _SLOWEST) / TYPICAL_GROWTH * (1 + SPELL_YEARS / years) / 2
 
 
+def _rough_growth(designs: Designs, grown: pd.DataFrame, trees: pd.DataFrame) -> np.ndarray:
+    """The growth rate of `trees`, by ridge regression on those that were measured twice."""
+    terms, mean = designs.spec.terms("growth"), grown["increment"].mean()
+    x, new, rate = designs.of_trees(terms, grown), designs.of_trees(terms, trees), np.zeros(len(trees))
+    for group in range(len(designs.spec.groups)):
+        known, asked = (grown["group"] == group).to_numpy(), (trees["group"] == group).to_numpy()
+        penalised = x[known].T @ x[known] + _RIDGE * np.eye(len(terms))
+        rate[asked] = new[asked] @ np.linalg.solve(penalised, x[known].T @ (grown["increment"][known] - mean))
+    return np.maximum(mean + rate, _SLOWEST)
+
+
 def _growth(designs: Designs, visits: Visits, trees: pd.DataFrame) -> Growth:
     x, y = designs.of_trees(designs.spec.terms("growth"), trees), trees["increment"].to_numpy()
-    interval, group = trees["interval"].to_numpy(), trees["group"].to_numpy()
+    interval, group, rate = (trees[name].to_numpy() for name in ("interval", "group", "rate"))
     shape = (len(visits.plot), len(designs.spec.groups))
     members = [group == index for index in range(shape[1])]
-    rate = np.zeros(len(y))
-    for of in members:
-        penalised = x[of].T @ x[of] + _RIDGE * np.eye(x.shape[1])
-        rate[of] = y.mean() + x[of] @ np.linalg.solve(penalised, x[of].T @ (y[of] - y.mean()))
-    rate = np.maximum(rate, _SLOWEST)
     weight = 1 / residual_variance(rate, trees["years"].to_numpy())
     mu_x = [accumulate((interval, group), weight * rate * column, shape) for column in x.T]
     return Growth(
@@ -49,9 +55,9 @@ def _growth(designs: Designs, visits: Visits, trees: pd.DataFrame) -> Growth:
 
 
 def _mortality(designs: Designs, visits: Visits, trees: pd.DataFrame) -> Mortality:
-    trees = trees.assign(row=row_below(designs.spec.grid, trees["dbh_start"].to_numpy()))
+    trees = trees.assign(row=row_below(designs.spec.grid, trees["dbh"].to_numpy()))
     cells = trees.groupby(["group", "interval", "row"], as_index=False).agg(
-        dbh_start=("dbh_start", "mean"), exposure=("exposure", "sum"), died=("died", "sum")
+        dbh=("dbh", "mean"), exposure=("exposure", "sum"), died=("died", "sum")
     )
     x, died = designs.of_trees(designs.spec.terms("mortality"), cells), cells["died"].to_numpy()
     deaths = np.bincount(cells["interval"], died, len(visits.plot))
@@ -95,38 +101,48 @@ def _ingrowth(designs: Designs, data: Remeasurements) -> Ingrowth | None:
     )
 
 
+def _species(designs: Designs, grown: pd.DataFrame, known: pd.DataFrame) -> pd.DataFrame:
+    growth = species_effects(designs, "growth", grown, grown["increment"].to_numpy(), np.ones(len(grown)))
+    deaths = species_effects(
+        designs, "mortality", known, known["died"].to_numpy(), known["exposure"].to_numpy()
+    )
+    return pd.DataFrame({"species_growth": growth, "species_mortality": deaths}).fillna(0.0).round(4)
+
+
 def reduce(
     data: Remeasurements, site: dict[str, np.ndarray], species: pd.DataFrame | None
 ) -> tuple[dict[str, Likelihood | None], pd.DataFrame]:
     """Each equation's likelihood (None without data), and the species effects: those given, or new ones."""
-    designs, years = Designs(data, site), data.intervals["years"].to_numpy()
-    visits = Visits.of(pd.factorize(data.intervals["plot"])[0], years)
+    years, old = data.intervals["years"].to_numpy(), data.with_fate(*OLD_TREES)
+    old = old.assign(dbh=old["dbh_start"], years=years[old["interval"]], died=1.0 * (old["fate"] == "death"))
+    old["exposure"] = old["years"] * (1 - old["died"] / 2)
+    old["increment"] = (old["dbh_end"] - old["dbh_start"]) / old["years"]
     # Cut and lost trees are censored: nothing says whether they would have lived.
-    known = data.with_fate("survivor", "death")
-    known = known.assign(years=years[known["interval"]], died=(known["fate"] == "death").astype(float))
-    known["exposure"] = known["years"] * (1 - known["died"] / 2)
-    grown = known[known["growth_ok"]]
-    grown = grown.assign(increment=(grown["dbh_end"] - grown["dbh_start"]) / grown["years"])
-    if len(grown) < _FEWEST_SURVIVORS:
+    known, grown = old["fate"].isin(("survivor", "death")), old["growth_ok"]
+    if grown.sum() < _FEWEST_SURVIVORS:
         raise InputError(
-            f"Only {len(grown)} trees were measured alive at two visits, and a fit needs {_FEWEST_SURVIVORS}. "
-            "Check with `jfm inspect` that tree tags match between visits."
+            f"Only {grown.sum()} trees were measured alive at two visits, and a fit needs "
+            f"{_FEWEST_SURVIVORS}. Check with `jfm inspect` that tree tags match between visits."
         )
+    start = Designs(data.spec, data.tally, site)
+    species = _species(start, old[grown], old[known]) if species is None else species
+    effects = species_predictors(data.spec, data.tally, len(years), species)
+    start.stand |= effects
 
-    if species is None:
-        effects = {
-            "species_growth": species_effects(
-                designs, "growth", grown, grown["increment"].to_numpy(), np.ones(len(grown))
-            ),
-            "species_mortality": species_effects(
-                designs, "mortality", known, known["died"].to_numpy(), known["exposure"].to_numpy()
-            ),
-        }
-        species = pd.DataFrame(effects).fillna(0.0).round(4)
-    designs.stand |= species_predictors(data.spec, data.tally, len(years), species)
+    # The projection updates its predictors every year, so rates are fitted against those of the interval's
+    # middle. That is the middle to be expected, not the one observed, which would give the outcome away.
+    old["rate"] = _rough_growth(start, old[grown], old)
+    old["dbh"] += old["rate"] * old["years"] / 2
+    survival = np.exp(-old["died"].sum() / old["exposure"][known].sum() * old["years"].to_numpy() / 2)
+    middle = Designs(
+        data.spec, data.tally._replace(dbh=old["dbh"].to_numpy(), weight=data.tally.weight * survival), site
+    )
+    middle.stand |= effects
+
+    visits = Visits.of(pd.factorize(data.intervals["plot"])[0], years)
     return {
-        "growth": _growth(designs, visits, grown),
-        "mortality": _mortality(designs, visits, known),
-        "recruitment": _recruitment(designs, data),
-        "ingrowth": _ingrowth(designs, data),
+        "growth": _growth(middle, visits, old[grown]),
+        "mortality": _mortality(middle, visits, old[known]),
+        "recruitment": _recruitment(start, data),
+        "ingrowth": _ingrowth(start, data),
     }, species

@@ -86,7 +86,7 @@ def simulate_plots(plots: int = 40, *, model: str | Path | Model = "default", se
     zero = np.zeros(plots, int)
     batch = experiment.batch(zero, np.arange(plots), zero)
     # A crew sees no saplings on these plots, so none may shade the trees either.
-    batch = replace(batch, stands=replace(batch.stands, estimated=0 * batch.stands.estimated))
+    batch = replace(batch, stands=replace(batch.stands, estimated=None))
     second = _second_visits(truth, first, experiment.plots, _first_rates(experiment.setup, batch)[1], rng)
     visits = [
         first.assign(year=_FIRST_YEAR),

@@ -40,8 +40,7 @@ def departure(
     scatter = residual_sd * np.sqrt(residual_variance(growth, years)) * rng.standard_normal(growth.shape)
     expected, reached = trees.dbh[:, None] + growth * years, trees.dbh[:, None] + (growth + scatter) * years
     alive = rng.random(dying.shape) >= dying
-    areas = alive * (tree_area(reached) - tree_area(scatter * years))
-    change = trees.weight @ (areas - (1 - dying) * tree_area(expected))
+    change = trees.weight @ (alive * tree_area(reached) - (1 - dying) * tree_area(expected))
 
     def clumped(mean: ByMember) -> ByMember:
         return rng.poisson(mean * rng.gamma(_CLUMPING, 1 / _CLUMPING, members))

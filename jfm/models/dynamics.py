@@ -1,7 +1,8 @@
 """One year of the matrix model: y' = G(y, T, P) y + R(y, T, P), then fire (Ma 2016, 2-2 and S1 to S3).
 
 G is never built. What depends on the stand is computed once, and a short loop then walks up the rows,
-handing each row's upgrowth to the next. On a CPU that loop is what keeps the work in vector registers.
+handing each row's upgrowth to the next. As a shift of the whole array, XLA would compile that into code
+that does not vectorise. The linear predictors stay outside the loop, where their gradient is cheap.
 """
 
 from typing import NamedTuple
@@ -25,7 +26,7 @@ from jfm.models.stand import (
     size_predictors,
     stand_predictors,
 )
-from jfm.models.terms import Equation, Predictors, Scaling, evaluate, scaled, substitute
+from jfm.models.terms import Equation, Scaling, over_rows, scaled, substitute
 
 Yearly = Float[Array, "*year member"]
 
@@ -68,6 +69,12 @@ class Rates(NamedTuple):
     ingrowth: ByGroup
 
 
+def _row_rates(growth: ByGroup, mortality: ByGroup, year: Year) -> tuple[ByGroup, ByGroup]:
+    """A row's growth and probability of death, from their linear predictors."""
+    vigour, exposure = (year.vigour * year.length)[None], (year.frailty * year.length)[None]
+    return diameter_growth(growth) * vigour, death_probability(mortality, exposure)
+
+
 class Dynamics(eqx.Module):
     """equations: growth, mortality, recruitment and ingrowth, with the site already put in.
     recruitment_sd: the Tobit σ, trees/ha a year.
@@ -80,31 +87,27 @@ class Dynamics(eqx.Module):
     recruitment_sd: ByGroup
     lethal: Float[Array, "row 2 group"]
 
-    def _prepare(self, trees: Trees, year: Year) -> tuple[dict[str, Equation], Predictors]:
-        """The equations with this year's stand and climate put in, and the predictors of each row."""
-        climate = {"temperature": year.temperature[None], "precipitation": year.precipitation[None]}
+    def _linear(self, trees: Trees, year: Year) -> tuple[Trees, Trees, ByGroup, ByGroup]:
+        """The linear predictors of growth, mortality, recruitment and ingrowth."""
         stand = stand_predictors(self.grid, trees)
-        known = scaled(stand | climate, self.scaling)
-        rows = size_predictors(self.grid.dbh[:, None, None])
-        rows |= rank_predictors(
-            overtopping(area_by_row(self.grid, trees))[:, None], stand["basal_area"][None]
+        stand |= {"temperature": year.temperature[None], "precipitation": year.precipitation[None]}
+        larger = overtopping(area_by_row(self.grid, trees))[:, None]
+        rows = size_predictors(self.grid.dbh[:, None, None]) | rank_predictors(
+            larger, stand["basal_area"][None]
         )
-        equations = {name: substitute(equation, known) for name, equation in self.equations.items()}
-        return equations, scaled(rows, self.scaling)
+        known = {name: substitute(each, scaled(stand, self.scaling)) for name, each in self.equations.items()}
+        growth, mortality = (
+            over_rows(known[name], scaled(rows, self.scaling)) for name in ("growth", "mortality")
+        )
+        return growth, mortality, known["recruitment"][()], known["ingrowth"][()]
 
-    def _row_rates(self, equations: dict[str, Equation], row: Predictors, year: Year) -> tuple[ByGroup, ...]:
-        growth = diameter_growth(evaluate(equations["growth"], row)) * (year.vigour * year.length)[None]
-        exposure = (year.frailty * year.length)[None]
-        return growth, death_probability(evaluate(equations["mortality"], row), exposure)
-
-    def _recruits(self, equations: dict[str, Equation], year: Year) -> ByGroup:
-        return recruits(evaluate(equations["recruitment"], {}), self.recruitment_sd) * year.length[None]
+    def _recruits(self, score: ByGroup, year: Year) -> ByGroup:
+        return recruits(score, self.recruitment_sd) * year.length[None]
 
     def rates(self, trees: Trees, year: Year) -> Rates:
-        equations, rows = self._prepare(trees, year)
-        growth, mortality = jax.vmap(lambda row: self._row_rates(equations, row, year))(rows)
-        arrivals = ingrowth(evaluate(equations["ingrowth"], {})) * year.length[None]
-        return Rates(growth, mortality, self._recruits(equations, year), arrivals)
+        growth, mortality, score, arrivals = self._linear(trees, year)
+        by_row = jax.vmap(_row_rates, (0, 0, None))(growth, mortality, year)
+        return Rates(*by_row, self._recruits(score, year), ingrowth(arrivals) * year.length[None])
 
     def understorey(self, rates: Rates) -> Trees:
         """The saplings to expect under a stand that has these rates."""
@@ -114,20 +117,17 @@ class Dynamics(eqx.Module):
         return saplings(self.grid, rates.ingrowth, moving)
 
     def step(self, trees: Trees, year: Year) -> Change:
-        equations, rows = self._prepare(trees, year)
-
-        def climb(arriving: ByGroup, row: tuple) -> tuple[ByGroup, tuple[ByGroup, ...]]:
-            standing, predictors, dbh, inverse_gap, lethal = row
-            growth, mortality = self._row_rates(equations, predictors, year)
+        def climb(arriving: ByGroup, row: tuple[Array, ...]) -> tuple[ByGroup, tuple[ByGroup, ...]]:
+            standing, linear_growth, linear_mortality, dbh, inverse_gap, lethal = row
+            growth, mortality = _row_rates(linear_growth, linear_mortality, year)
             alive = standing * (1 - mortality)
             leaving = alive * upgrowth(growth, dbh, inverse_gap)
             grown = alive - leaving + arriving
             after = grown if year.fire is None else grown * (1 - year.fire.kills(lethal))
             return leaving, (alive, grown, after)
 
-        table = (trees, rows, self.grid.dbh, per_gap(self.grid), self.lethal)
+        growth, mortality, score, _ = self._linear(trees, year)
+        rows = (trees, growth, mortality, self.grid.dbh, per_gap(self.grid), self.lethal)
         # A gradient recomputes a row's rates faster than it could store and fetch them.
-        _, stages = jax.lax.scan(
-            jax.checkpoint(climb, prevent_cse=False), self._recruits(equations, year), table
-        )
+        _, stages = jax.lax.scan(jax.checkpoint(climb, prevent_cse=False), self._recruits(score, year), rows)
         return Change(trees, *stages)

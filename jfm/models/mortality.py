@@ -29,5 +29,5 @@ def death_probability(linear: Rate, exposure: Rate) -> Rate:
     within 1% of m while m is under 0.3.
     """
     usual = normal_cdf(linear)
-    share = exposure * usual / (1 + (exposure - 1) * usual / 2)
-    return jnp.where(share < 1, share, 1)
+    share, whole = exposure * usual, 1 + (exposure - 1) * usual / 2
+    return jnp.where(share < whole, share, whole) / whole

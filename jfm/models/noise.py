@@ -3,10 +3,13 @@
 Each departure multiplies a rate and has mean one, so the equations stay the mean rates.
 """
 
+import math
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
+from jax.extend.random import threefry_2x32
 from jaxtyping import Array, Float, Integer, UInt32
 
 from jfm.models.stand import ByGroup, ByMember
@@ -15,29 +18,49 @@ SPELL_YEARS = 5
 """Good and bad years come in spells of this length, the usual interval between visits."""
 
 Key = UInt32[Array, "2 member"]
+Index = Integer[Array, " member"]
 Draw = Float[Array, "..."]
-_PLOT, _SAPLINGS, _SPELL, _DISTURBANCE, _FIRE = range(5)
+# A draw's number is its purpose times this, plus its year, spell or group.
+_STRIDE = 2**24
+_PLOT, _SAPLINGS, _SPELL, _DISTURBANCE, _FIRE = (purpose * _STRIDE for purpose in range(5))
 
 
-def _fold(key: UInt32[Array, "2 member"], index: Integer[Array, "..."] | int) -> Key:
-    keys = jax.random.wrap_key_data(key.T, impl="threefry2x32")
-    folded = jax.vmap(jax.random.fold_in)(keys, jnp.broadcast_to(index, keys.shape))
-    return jax.random.key_data(folded).T
-
-
-def _uniforms(key: Key, purpose: int, indices: Integer[Array, " n"]) -> Float[Array, "2 n member"]:
-    """Two uniform numbers for each index, which depend on nothing but the key, the purpose and the index."""
-    key = _fold(key, purpose)
-    bits = jax.vmap(lambda index: _fold(key, index), out_axes=1)(indices)
+def _uniforms(
+    stand: Key, member: Integer[Array, "n member"], number: Integer[Array, " n"]
+) -> Float[Array, "2 n member"]:
+    """Two uniform values for each entry, which depend on nothing but the stand, the member and the number."""
+    counters = jnp.stack(jnp.broadcast_arrays(member, number[:, None])).astype(jnp.uint32)
+    bits = jax.vmap(threefry_2x32, in_axes=-1, out_axes=-1)((stand[0], stand[1]), counters)
     return ((bits >> 9).astype(float) + 0.5) / 2**23
 
 
-def member_key(stand: Key, member: Integer[Array, " member"]) -> Key:
-    return _fold(stand, member)
+class Luck(NamedTuple):
+    """All of a member's random draws: normal scores, and uniform values for disturbance and fire."""
 
+    plot: Float[Array, "2 member"]
+    saplings: ByGroup
+    spell: Float[Array, "2 year member"]
+    disturbance: Float[Array, "year member"]
+    fire: Float[Array, "year member"]
 
-def fire_draws(key: Key, years: Integer[Array, " year"]) -> Float[Array, "year member"]:
-    return _uniforms(key, _FIRE, years)[0]
+    @staticmethod
+    def of(stand: Key, noise: Index, fire: Index, years: Integer[Array, " year"], groups: int) -> "Luck":
+        """The draws of members `noise` and `fire`, in the successive years that end at `years`."""
+        spell = (years - 1) // SPELL_YEARS
+        spells = spell[0] + jnp.arange(len(years) // SPELL_YEARS + 2)
+        scored = jnp.concatenate([_PLOT + jnp.arange(1), _SAPLINGS + jnp.arange(groups), _SPELL + spells])
+        numbers = jnp.concatenate([scored, _DISTURBANCE + spells, _FIRE + years])
+        # One call for all of them compiles several times faster than a call for each.
+        draws = _uniforms(stand, jnp.where(numbers[:, None] < _FIRE, noise[None], fire[None]), numbers)
+        scores = math.sqrt(2) * jax.lax.erf_inv(2 * draws[:, : len(scored)] - 1)
+        within = spell - spell[0]
+        return Luck(
+            plot=scores[:, 0],
+            saplings=scores[0, 1 : 1 + groups],
+            spell=scores[:, 1 + groups + within],
+            disturbance=draws[0, len(scored) + within],
+            fire=draws[0, -len(years) :],
+        )
 
 
 def lognormal(sd: Draw, score: Draw) -> Draw:
@@ -68,20 +91,16 @@ class Variation(eqx.Module):
     disturbance_ratio: ByMember
     ingrowth_shape: ByMember
 
-    def lasting(self, key: Key) -> tuple[ByMember, ByMember]:
+    def lasting(self, luck: Luck) -> tuple[ByMember, ByMember]:
         """The plot's own vigour and frailty."""
-        first, second = ndtri(_uniforms(key, _PLOT, jnp.arange(1))[:, 0])
-        return lognormal(self.growth_plot_sd, first), lognormal(self.mortality_plot_sd, second)
+        return lognormal(self.growth_plot_sd, luck.plot[0]), lognormal(self.mortality_plot_sd, luck.plot[1])
 
-    def understorey(self, key: Key, groups: int) -> ByGroup:
-        return gamma(self.ingrowth_shape[None], ndtri(_uniforms(key, _SAPLINGS, jnp.arange(groups))[0]))
+    def understorey(self, luck: Luck) -> ByGroup:
+        return gamma(self.ingrowth_shape[None], luck.saplings)
 
-    def passing(self, key: Key, years: Integer[Array, " year"]) -> Float[Array, "2 year member"]:
-        """The vigour and frailty of the spell that each of the successive `years` falls in."""
-        spells = years[0] // SPELL_YEARS + jnp.arange(len(years) // SPELL_YEARS + 2)
-        first, second = ndtri(_uniforms(key, _SPELL, spells))
+    def passing(self, luck: Luck) -> tuple[Float[Array, "year member"], Float[Array, "year member"]]:
+        """The vigour and frailty of each year's spell."""
         chance, ratio = self.disturbance_chance[None], self.disturbance_ratio[None]
-        level = jnp.where(_uniforms(key, _DISTURBANCE, spells)[0] < chance, ratio, 1)
-        frailty = calm_level(chance, ratio) * level * gamma(self.mortality_spell_shape[None], second)
-        both = jnp.stack([lognormal(self.growth_spell_sd[None], first), frailty])
-        return both[:, years // SPELL_YEARS - spells[0]]
+        level = calm_level(chance, ratio) * jnp.where(luck.disturbance < chance, ratio, 1)
+        frailty = level * gamma(self.mortality_spell_shape[None], luck.spell[1])
+        return lognormal(self.growth_spell_sd[None], luck.spell[0]), frailty

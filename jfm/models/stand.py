@@ -66,7 +66,7 @@ def area_by_row(grid: Grid, trees: Trees) -> ByRow:
 
 def shannon(areas: Float[Array, "part member"]) -> ByMember:
     """H = -Σ p ln p over shares of basal area. It is zero, with a finite gradient, in an empty stand."""
-    shares = areas / (areas.sum(0) + 1e-9)
+    shares = areas / (areas.sum(0, keepdims=True) + 1e-9)
     return jax.nn.relu(-(shares * jnp.log(shares + 1e-12)).sum(0))
 
 
@@ -114,5 +114,6 @@ def stand_predictors(grid: Grid, trees: Trees) -> dict[str, Float[Array, "#group
         "log_all_poles": jnp.log(poles.sum(0, keepdims=True) + 15),
         "trees": stems,
         "log_trees": jnp.log(stems + 15),
+        "closure": -jnp.expm1(-areas.sum(0, keepdims=True) / 4),
         "sapling_area": (areas - overstorey).sum(0, keepdims=True),
     }

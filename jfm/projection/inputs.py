@@ -75,7 +75,15 @@ def stand_arrays(
     np.maximum.at(heaviest, small.stand, small.weight)
     estimated = np.where(rows < row_below(spec.grid, measured), 1.0, sapling_doubt(heaviest) * (rows < first))
     site = site | species_predictors(spec, tally, count, model.species)
-    return Stands(trees, 1.0 * (rows >= first), estimated, site, np.zeros(count), np.full(count, 1e9), keys)
+    return Stands(
+        trees,
+        1.0 * (rows >= first),
+        estimated if estimated.any() else None,
+        site,
+        np.zeros(count),
+        np.full(count, 1e9),
+        keys,
+    )
 
 
 def warn_outside(ranges: pd.DataFrame, values: dict[str, np.ndarray], what: str) -> None:

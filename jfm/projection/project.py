@@ -30,7 +30,7 @@ def describe_run(experiment: Experiment) -> dict[str, Any]:
         **{name: getattr(settings, name) for name in ("years", "members", "seed", "start_year", "noise")},
         "economics": asdict(replace(settings.economics, prices=named)),
         "carbon": asdict(settings.carbon),
-        "estimated_saplings": int(experiment.stands.estimated.any(0).sum()),
+        "estimated_saplings": int((experiment.stands.measured[0] == 0).sum()),
         "sources": experiment.sources,
     }
 

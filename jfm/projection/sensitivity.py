@@ -30,7 +30,8 @@ def _gradient(metric: str, groups: tuple[str, ...]) -> Any:
         observed = simulate(*inputs, observed_for([metric]), checkpoint=True).metrics
         return pick(observed, metric, groups)[-1] @ weights
 
-    return jax.jit(eqx.filter_value_and_grad(result), compiler_options=compiler_options())
+    both = eqx.filter_value_and_grad(result)
+    return jax.jit(lambda *arguments: both(*arguments), compiler_options=compiler_options())
 
 
 class _Sums(eqx.Module):

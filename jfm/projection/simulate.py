@@ -15,7 +15,7 @@ from jfm.models.fire import FireRegime, FireYear
 from jfm.models.forest import CARBON_ACCOUNTS, TIMBER_ACCOUNTS, Forest, State
 from jfm.models.harvest import Cuts
 from jfm.models.money import Market
-from jfm.models.noise import Key, Variation, fire_draws, member_key
+from jfm.models.noise import Key, Luck, Variation
 from jfm.models.stand import ByGroup, ByMember, ByRow, Grid, Trees
 from jfm.models.terms import Scaling, Term, scaled, substitute
 from jfm.models.volume import FittedVolume, PrintedVolume
@@ -23,14 +23,14 @@ from jfm.projection.rollout import rollout
 
 
 class Stands(eqx.Module):
-    """measured: 1 in the rows that metrics count. estimated: the weight of the sapling equation in each row.
+    """measured: 1 in the rows that metrics count. estimated: the weight of the sapling equation, if any.
     site: predictors that never change. soil: the measured stock, or 0. span: the years to run.
     key: the root of the stand's random draws.
     """
 
     trees: Trees
     measured: ByRow
-    estimated: ByRow
+    estimated: ByRow | None
     site: dict[str, Float[Array, "*group member"]]
     soil: ByMember
     span: ByMember
@@ -107,50 +107,61 @@ def _forest(setup: Setup, batch: Batch) -> Forest:
     return Forest(dynamics, measured, productivity, setup.volume, setup.market, setup.cuts, setup.carbon)
 
 
-def _usual_year(setup: Setup, batch: Batch) -> Year:
+def _luck(setup: Setup, batch: Batch) -> Luck:
+    return Luck.of(batch.stands.key, batch.noise, batch.fire, setup.years, batch.stands.trees.shape[1])
+
+
+def _usual_year(setup: Setup, batch: Batch, luck: Luck) -> Year:
     """A year of the site's normal climate, and of the plot's lasting vigour and frailty."""
     site = batch.stands.site
-    one = vigour = frailty = jnp.ones_like(site["temperature"])
-    if setup.noisy:
-        vigour, frailty = batch.draws.variation.lasting(member_key(batch.stands.key, batch.noise))
+    one = jnp.ones_like(site["temperature"])
+    vigour, frailty = batch.draws.variation.lasting(luck) if setup.noisy else (one, one)
     return Year(setup.years[0], one, site["temperature"], site["precipitation"], vigour, frailty)
 
 
-def drivers(setup: Setup, batch: Batch) -> Year:
-    """Every year's climate, noise, fire and cut."""
-    stands, scenarios, usual = batch.stands, batch.scenarios, _usual_year(setup, batch)
+def _drivers(setup: Setup, batch: Batch, luck: Luck) -> Year:
+    stands, scenarios, usual = batch.stands, batch.scenarios, _usual_year(setup, batch, luck)
     temperature, precipitation = scenarios.climate.at(usual.temperature, usual.precipitation)
-    passing = jnp.ones((2, *temperature.shape), temperature.dtype)
-    if setup.noisy:
-        passing = batch.draws.variation.passing(member_key(stands.key, batch.noise), setup.years - 1)
+    passing = batch.draws.variation.passing(luck) if setup.noisy else (jnp.ones_like(temperature),) * 2
     fire = None
     if scenarios.fire is not None:
         chance = scenarios.fire.chance(temperature, precipitation, stands.site["elevation"])
-        draws = fire_draws(member_key(stands.key, batch.fire), setup.years) if setup.sampled_fire else None
-        fire = FireYear(chance, scenarios.fire.severe, draws)
+        fire = FireYear(chance, scenarios.fire.severe, luck.fire if setup.sampled_fire else None)
     length = jnp.clip(stands.span[None] - (setup.years - 1).astype(temperature.dtype)[:, None], 0, 1)
     vigour, frailty = usual.vigour[None] * passing[0], usual.frailty[None] * passing[1]
     return Year(setup.years, length, temperature, precipitation, vigour, frailty, fire, scenarios.cut)
 
 
-def _first_trees(setup: Setup, batch: Batch, forest: Forest) -> Trees:
-    stands, usual = batch.stands, _usual_year(setup, batch)
+def drivers(setup: Setup, batch: Batch) -> Year:
+    """Every year's climate, noise, fire and cut."""
+    return _drivers(setup, batch, _luck(setup, batch))
+
+
+def _first_trees(setup: Setup, batch: Batch, forest: Forest, luck: Luck) -> Trees:
+    stands, usual = batch.stands, _usual_year(setup, batch, luck)
+    if (weight := stands.estimated) is None:
+        return stands.trees
     # Saplings are estimated at average vigour: a plot that grows well does not have fewer of them.
     average = replace(usual, vigour=usual.length)
-    saplings = forest.dynamics.understorey(forest.dynamics.rates(stands.trees, average))
-    if setup.noisy:
-        key = member_key(stands.key, batch.noise)
-        saplings *= batch.draws.variation.understorey(key, stands.trees.shape[1])[None]
-    return stands.trees + stands.estimated[:, None] * (saplings - stands.trees)
+
+    def mixed(saplings: Trees) -> Trees:
+        return stands.trees + weight[:, None] * (saplings - stands.trees)
+
+    def estimate(_: int, saplings: Trees) -> Trees:
+        return forest.dynamics.understorey(forest.dynamics.rates(mixed(saplings), average))
+
+    # Saplings slow each other down, so a second pass finds how many it takes among their own kind.
+    saplings = jax.lax.fori_loop(0, 2, estimate, stands.trees)
+    return mixed(saplings * batch.draws.variation.understorey(luck)[None] if setup.noisy else saplings)
 
 
-def _first_state(setup: Setup, batch: Batch, forest: Forest, keep_felled: bool) -> State:
-    before = batch.resumed or State(_first_trees(setup, batch, forest), {})
+def _first_state(setup: Setup, batch: Batch, forest: Forest, luck: Luck, keep_felled: bool) -> State:
+    before = batch.resumed or State(_first_trees(setup, batch, forest, luck), {})
     trees, litter, names = before.trees, None, list(TIMBER_ACCOUNTS)
     if setup.carbon is not None:
         litter, names = before.litter, [*names, *CARBON_ACCOUNTS]
         if litter is None:
-            usual = _usual_year(setup, batch)
+            usual = _usual_year(setup, batch, luck)
             dying = trees * forest.dynamics.rates(trees, usual).mortality
             litter = setup.carbon.start(
                 trees, dying, usual.temperature, usual.precipitation, batch.stands.soil
@@ -163,19 +174,21 @@ def simulate(setup: Setup, batch: Batch, metrics: tuple[str, ...], checkpoint: b
     """Run every year, keeping the named entries of `Forest.measure`."""
     # A GPU would otherwise round the sums over trees to three digits.
     with jax.default_matmul_precision("highest"):
-        forest = _forest(setup, batch)
+        forest, luck = _forest(setup, batch), _luck(setup, batch)
 
         def observe(state: State) -> dict[str, Array]:
             measured = forest.measure(state)
             return {name: measured[name] for name in metrics}
 
-        state = _first_state(setup, batch, forest, "felled" in metrics)
-        return Run(state, *rollout(forest.step, state, drivers(setup, batch), observe, checkpoint=checkpoint))
+        state = _first_state(setup, batch, forest, luck, "felled" in metrics)
+        return Run(
+            state, *rollout(forest.step, state, _drivers(setup, batch, luck), observe, checkpoint=checkpoint)
+        )
 
 
 def first_rates(setup: Setup, batch: Batch) -> tuple[Trees, Rates]:
     """The stand at the start, and its rates in a whole first year."""
-    forest = _forest(setup, batch)
-    year = jax.tree.map(lambda values: values[0], drivers(setup, batch))
-    trees = _first_trees(setup, batch, forest)
+    forest, luck = _forest(setup, batch), _luck(setup, batch)
+    year = jax.tree.map(lambda values: values[0], _drivers(setup, batch, luck))
+    trees = _first_trees(setup, batch, forest, luck)
     return trees, forest.dynamics.rates(trees, replace(year, length=jnp.ones_like(year.length)))

@@ -17,6 +17,7 @@ def chunks(members: int) -> list[range]:
     return [range(edges[at], edges[at + 1]) for at in range(len(edges) - 1)]
 
 
+@np.errstate(invalid="ignore", over="ignore")  # a model that runs away is reported once, by the caller
 def summarise(values: Float[np.ndarray, "... member"]) -> Summary:
     ordered, count = np.sort(values, axis=-1), values.shape[-1]
     place = _LEVELS * (count - 1)
