@@ -23,7 +23,7 @@ STAND_FACTORS = (
 
 
 class Shared(NamedTuple):
-    """terms: the equation, row factor and stand factor of each term. scales: each stand factor's centre and unit."""
+    """terms: each one's equation, row factor and stand factor. scales: stand factors' centres and units."""
 
     terms: np.ndarray
     scales: np.ndarray
@@ -37,7 +37,7 @@ class Shared(NamedTuple):
 
 
 class Members(NamedTuple):
-    """Members are on the last axis. years: temperature, precipitation, vigour, frailty, fire chance, fire draw."""
+    """Members are last. years: temperature, precipitation, vigour, frailty, fire chance and fire draw."""
 
     trees: np.ndarray
     coefficients: np.ndarray

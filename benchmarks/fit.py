@@ -125,5 +125,6 @@ gaps = [
     for name, x in draws.items()
 ]
 print(
-    f"jfm is {ours / theirs:.0f} times as fast. The posterior means differ by a median of {np.median(np.concatenate(gaps, axis=None)):.2f} SD."
+    f"jfm is {ours / theirs:.0f} times as fast. "
+    f"The posterior means differ by a median of {np.median(np.concatenate(gaps, axis=None)):.2f} SD."
 )

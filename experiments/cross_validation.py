@@ -39,7 +39,7 @@ def pairs_of(inventory):
 
 
 def baselines(train, test):
-    """A constant yearly increment, and least squares on size and basal area for each tree's growth and death."""
+    """A constant yearly increment; and each tree's growth and death regressed on size and basal area."""
     (pairs, plots), (new_pairs, new_plots) = pairs_of(train), pairs_of(test)
     pairs = pairs[pairs["status_end"].isin(["live", "dead"])]
     plots = plots[plots.index.isin(pairs.set_index(["plot", "visit"]).index)]

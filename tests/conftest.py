@@ -1,12 +1,23 @@
+import atexit
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+# Tests, their workers and the commands they start all share compiled code, for this run only.
+if "JFM_TEST_CACHE" not in os.environ:
+    os.environ["JFM_TEST_CACHE"] = tempfile.mkdtemp(prefix="jfm-tests-")
+    atexit.register(shutil.rmtree, os.environ["JFM_TEST_CACHE"], ignore_errors=True)
+os.environ["XDG_CACHE_HOME"] = os.environ["JFM_TEST_CACHE"]
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(os.environ["JFM_TEST_CACHE"], "compiled")
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -21,9 +32,8 @@ def shared():
 
 
 @pytest.fixture(scope="session")
-def jfm_command(tmp_path_factory):
+def jfm_command():
     """Run the command line in a process of its own, as a user would."""
-    cache = tmp_path_factory.mktemp("cache")
 
     def run(*arguments, env=None, cwd=None):
         return subprocess.run(
@@ -31,7 +41,7 @@ def jfm_command(tmp_path_factory):
             capture_output=True,
             text=True,
             cwd=cwd,
-            env=os.environ | {"XDG_CACHE_HOME": str(cache)} | (env or {}),
+            env=os.environ | (env or {}),
         )
 
     return run

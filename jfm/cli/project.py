@@ -33,7 +33,7 @@ def last_year(forecast: "Forecast") -> "pd.DataFrame":
     table = table[table["year"] == table["year"].max()]
     idle = [] if table.loc[table["metric"] == "npv", "sd"].any() or len(forecast.summary) == 1 else ["npv"]
     shown = [name for name in _SHOWN if name in forecast.summary and name not in idle]
-    shown = shown or list(forecast.summary)[:3]
+    shown = shown or list(map(str, forecast.summary))[:3]
     rows = table[table["metric"] == shown[0]][["climate", "fire", "harvest", "year"]]
     for name in shown:
         values = table.loc[table["metric"] == name, ["mean", "q05", "q95"]].to_numpy()
@@ -41,7 +41,7 @@ def last_year(forecast: "Forecast") -> "pd.DataFrame":
         texts = [
             f"{mean:,.{digits}f} ({low:,.{digits}f} to {high:,.{digits}f})" for mean, low, high in values
         ]
-        rows[f"{name} ({describe(str(name)).unit})"] = texts
+        rows[f"{name} ({describe(name).unit})"] = texts
     return rows
 
 

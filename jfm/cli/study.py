@@ -57,7 +57,7 @@ def _write(context: Any, name: str) -> None:
 
 
 def _leaves(group: Any, prefix: str = "") -> dict[str, Any]:
-    found = {}
+    found: dict[str, Any] = {}
     for name, command in group.commands.items():
         nested = hasattr(command, "commands")
         found |= _leaves(command, f"{prefix}{name} ") if nested else {prefix + name: command}
@@ -81,7 +81,8 @@ def _arguments(command: Any, entries: dict[str, Any], study: Path) -> list[str]:
     parameters = {_key(each): each for each in command.params}
     if unknown := sorted(set(entries) - set(parameters)):
         raise InputError(f"{study}: unknown key {unknown[0]!r}. The keys are {', '.join(parameters)}.")
-    flags, positions = [], []
+    flags: list[str] = []
+    positions: list[str] = []
     for key, parameter in parameters.items():
         value = entries.get(key, [])
         if isinstance(value, bool):

@@ -1,6 +1,6 @@
 """The predictors that an equation's terms may name, and the fixed scale each is put on.
 
-The scales do not depend on the data, so priors mean the same in every fit, and one fit can be another's prior.
+The scales do not depend on the data, so priors always mean the same, and one fit can be another's prior.
 """
 
 import math

@@ -115,7 +115,7 @@ def needed_site_values(spec: Spec) -> set[str]:
 
 
 def mean_stand(trees: pd.DataFrame, plots: int, class_edges: Collection[float]) -> pd.DataFrame:
-    """The mean stand table of `plots` plots: trees/ha by species and class, at the quadratic mean diameter."""
+    """The mean of `plots` plots: trees/ha by species and class, at the quadratic mean diameter."""
     # Split at the usual sapling limit too, so that no row mixes trees from both sides of it.
     size = np.searchsorted(sorted({*class_edges, 12.7}), trees["dbh_cm"] + 1e-6, side="right")
     sums = trees.assign(size=size, square=trees["trees_per_ha"] * trees["dbh_cm"] ** 2)

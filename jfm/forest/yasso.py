@@ -1,6 +1,6 @@
 """Published parameter sets of Yasso07.
 
-gui2011: Tuomi et al. 2011, Environmental Modelling and Software 26:1358, as the model's authors distribute it.
+gui2011: Tuomi et al. 2011, Environmental Modelling and Software 26:1358, as its authors distribute it.
 rounded2011: Tuomi et al. 2011, Ecological Modelling 222:709.
 rantakari2012: Rantakari et al. 2012, Forest Ecology and Management 286:137, for Scandinavia.
 global_nov2011: the global set distributed with the model's interface in November 2011.

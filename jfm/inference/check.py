@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -56,7 +57,7 @@ def _rates(model: Model, stands: Inventory) -> list[Row]:
     weights = trees.sum(1) * tree_area(dbh) * experiment.stands.measured[:, 0]
     growth, mortality = (weights @ rate / weights.sum() for rate in (rates.growth, rates.mortality))
     volumes = tree_volume(
-        np.array(30.0), *(model.volume[name].to_numpy() for name in ("height", "onset", "reach"))
+        jnp.array(30.0), *(jnp.asarray(model.volume[name].values) for name in ("height", "onset", "reach"))
     )
     rows: list[Row] = [("recruits, trees/ha a year", "all groups", rates.recruits.sum(), *_RECRUITS)]
     for name, values, limits in (

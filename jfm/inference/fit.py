@@ -128,15 +128,14 @@ def fit(
         volume, volume_trees = fit_volume(inventory.trees, spec, earlier)
         likelihoods, species = reduce(data, site, earlier and earlier.species)
 
-        values, posteriors = {}, {}
+        values: dict[str, np.ndarray] = {}
+        posteriors = {}
         for equation, likelihood in likelihoods.items():
             if likelihood is None:
                 terms, borrowed = borrowed_equation(spec, equation, earlier, sampler)
-                spec, values = replace(spec, **{equation: terms}), values | borrowed
+                spec, values = Spec(**spec.as_dict() | {equation: terms}), values | borrowed
                 donor = "prior" if earlier else "default"
-                warn(
-                    f"No undisturbed plot shows {equation} at the model's limit, so it is the {donor} model's."
-                )
+                warn(f"These plots cannot show {equation}, so it is the {donor} model's.")
                 continue
             own = replace(sampler, seed=seed * len(EQUATIONS) + EQUATIONS.index(equation))
             posteriors[equation] = fit_equation(

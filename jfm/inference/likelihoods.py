@@ -46,7 +46,7 @@ class Patterns(NamedTuple):
     Log-gamma functions are dear, and thousands of intervals share a few dozen pairs.
     """
 
-    count: Float[Array, " pattern"]
+    events: Float[Array, " pattern"]
     multiplier: Float[Array, " pattern"]
     times: Float[Array, " pattern"]
 
@@ -58,7 +58,7 @@ class Patterns(NamedTuple):
     def gamma_constant(self, shape: Scalar) -> Scalar:
         """Σ ln Γ(k + n) - ln Γ(k) + k ln k: the part of a gamma-Poisson density that has no mean in it."""
         k = shape * self.multiplier
-        return self.times @ (gammaln(k + self.count) - gammaln(k) + k * jnp.log(k))
+        return self.times @ (gammaln(k + self.events) - gammaln(k) + k * jnp.log(k))
 
 
 def _integrate(score: Array, precision: Array, variance: Array) -> tuple[Scalar, Array, Array]:

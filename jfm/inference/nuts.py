@@ -134,7 +134,7 @@ class _Chain(eqx.Module):
         return state, advance
 
     @eqx.filter_jit
-    def start(self, key: Array, z: Float[np.ndarray, " n"]) -> HMCState:
+    def start(self, key: Array, z: Float[Array, " n"]) -> HMCState:
         # Weak types would make the first call of `run` compile apart from the later ones.
         return jax.tree.map(lambda x: jnp.asarray(x, x.dtype), self._kernel(key, z)[0])
 
@@ -177,7 +177,7 @@ def sample(
         states = [chain.start(key, z) for key, z in zip(keys, offsets, strict=True)]
 
         def run(state: HMCState) -> tuple[np.ndarray, ...]:
-            pieces = []
+            pieces: list[tuple[np.ndarray, np.ndarray]] = []
             # JAX's precision setting belongs to the thread.
             with jax.enable_x64(True):
                 while len(pieces) < strides and not stop.is_set():

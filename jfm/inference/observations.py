@@ -90,14 +90,14 @@ class Remeasurements:
 
     @cached_property
     def sapling_weight(self) -> Float[np.ndarray, " interval"]:
-        """The same for a sapling. Where none was tallied, the design is taken to be that of the other plots."""
+        """The same for a sapling. Where none was tallied, the design is taken from the other plots."""
         small = self.tally.where(self.tally.dbh < self.spec.overstorey_cm - 1e-6)
         weights = pd.Series(small.weight).groupby(small.stand).max().reindex(self.intervals.index)
         return np.fmax(weights.fillna(weights.median()).to_numpy(), self.overstorey_weight)
 
 
 @jax.jit
-def _measure(grid: Grid, trees: Trees, temperature: np.ndarray) -> tuple[Table, jax.Array]:
+def _measure(grid: Grid, trees: Trees, temperature: jax.Array) -> tuple[dict[str, jax.Array], jax.Array]:
     predictors = stand_predictors(grid, trees) | region_predictors(temperature[None])
     return predictors, overtopping(area_by_row(grid, trees))
 

@@ -32,9 +32,7 @@ def fit_volume(trees: pd.DataFrame, spec: Spec, earlier: Model | None) -> tuple[
     ]
     if len(trees) < _FEWEST_TREES:
         if len(trees):
-            warn(
-                f"Only {len(trees)} trees have a volume, and a refit needs {_FEWEST_TREES}. It is not refitted."
-            )
+            warn(f"Volume is not refitted: {len(trees)} trees have one, and that takes {_FEWEST_TREES}.")
         return _inherited(spec, earlier), 0
     dbh, volume, group = (
         trees["dbh_cm"].to_numpy(),

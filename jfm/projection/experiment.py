@@ -1,9 +1,7 @@
 """Everything a run needs, checked and laid out as arrays: draws × stands × scenarios."""
 
-import itertools
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import jax
@@ -11,63 +9,28 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Integer, PyTree
 
-from jfm import limits
 from jfm.errors import InputError, warn
-from jfm.forest.carbon import Carbon, carbon_cycle
-from jfm.forest.economics import Economics, market, price_table, volume_equation
+from jfm.forest.carbon import carbon_cycle
+from jfm.forest.economics import market, price_table, volume_equation
 from jfm.forest.model import Model, require_usable
 from jfm.forest.predictors import CLIMATE
 from jfm.forest.published import load_model
 from jfm.forest.stands import Tally, measured_from, needed_site_values, site_values
 from jfm.forest.tables import fire_lethality
 from jfm.io.inventory import Inventory, read_inventory
-from jfm.io.options import ReadOptions
 from jfm.io.table import listing
 from jfm.models.forest import State
-from jfm.models.harvest import Cuts
-from jfm.projection.climates import climate_path
-from jfm.projection.fires import fire_regime
-from jfm.projection.harvests import Cut, harvest_regime
 from jfm.projection.inputs import posterior_draws, stand_arrays, stand_keys, warn_outside
 from jfm.projection.metrics import chosen_metrics, describe
+from jfm.projection.scenarios import cross
+from jfm.projection.settings import AXES, Settings
 from jfm.projection.simulate import Batch, Draws, Scenarios, Setup, Stands
 
-Choice = str | float | Path | pd.DataFrame
-Choices = Choice | Sequence[Choice] | Mapping[str, Choice]
 Index = Integer[np.ndarray, " member"]
 Tree = TypeVar("Tree")
 
-AXES = ("climate", "fire", "harvest")
 # Denser than any but the rarest eastern forest (m²/ha).
 _IMPLAUSIBLE_BASAL_AREA = 90
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Settings:
-    """The options of `project` that decide what is simulated."""
-
-    model: str | Path | Model = "default"
-    climate: Choices = "constant"
-    fire: Choices = "none"
-    harvest: Choices = "none"
-    metrics: str | Sequence[str] | None = None
-    years: int = 90
-    members: int = 200
-    seed: int = 0
-    start_year: int = 2010
-    economics: Economics = field(default_factory=Economics)
-    carbon: Carbon = field(default_factory=Carbon)
-    noise: bool = True
-    audit: bool = False
-    options: ReadOptions | None = None
-
-    def __post_init__(self) -> None:
-        for name, least in (("years", 1), ("members", 1), ("seed", 0), ("start_year", 0)):
-            value = getattr(self, name)
-            if not isinstance(value, int | np.integer) or value < least:
-                raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
-        limits.check_limit("years", self.years, limits.MAX_YEARS)
-        limits.check_limit("members", self.members, limits.MAX_FOREST_MEMBERS)
 
 
 def take(tree: Tree, index: np.ndarray | slice) -> Tree:
@@ -124,55 +87,6 @@ def assemble(
     )
 
 
-def labelled(choices: Choices, axis: str) -> dict[str, Any]:
-    """Each choice under its label: its own text, or its key in a mapping."""
-    if isinstance(choices, Mapping):
-        found = {str(label): choice for label, choice in choices.items()}
-    else:
-        items = list(choices) if isinstance(choices, list | tuple) else [choices]
-        found = {
-            f"table {place + 1}" if isinstance(item, pd.DataFrame) else str(item): item
-            for place, item in enumerate(items)
-        }
-    if not found:
-        raise InputError(f"{axis} is empty. Name at least one.")
-    return found
-
-
-def _stacked(trees: Sequence[Tree]) -> Tree:
-    return jax.tree.map(lambda *values: np.stack(values, axis=-1), *trees)
-
-
-def _scenarios(
-    settings: Settings, model: Model, years: Integer[np.ndarray, " year"]
-) -> tuple[dict[str, list[str]], Scenarios, Cuts, dict[str, str]]:
-    spec, asked = model.spec, {axis: labelled(getattr(settings, axis), axis) for axis in AXES}
-    climates, harvests, sources = {}, {}, {}
-    for label, source in asked["climate"].items():
-        climates[label], hashes = climate_path(source, settings.start_year + years, settings.options)
-        sources |= hashes
-    for label, source in asked["harvest"].items():
-        harvests[label], hashes = harvest_regime(source, spec, settings.options)
-        sources |= hashes
-    fires = {label: fire_regime(name, years, settings.start_year) for label, name in asked["fire"].items()}
-
-    cuts, scenarios = [Cut(np.zeros((len(spec.grid.diameters), len(spec.groups))))], []
-    places: dict[tuple[bytes, float], int] = {}
-    for climate, fire, harvest in itertools.product(climates, fires, harvests):
-        regime, when = harvests[harvest], np.zeros(years[-1] + 1, int)
-        for year, cut in (regime.cuts(int(years[-1]), climate, fire) if regime else {}).items():
-            when[year] = places.setdefault((cut.shares.tobytes(), cut.residual), len(cuts))
-            cuts += [cut] * int(when[year] == len(cuts))
-        scenarios.append(Scenarios(climates[climate], fires[fire], when[years]))
-    crossed = _stacked(scenarios)
-    # What no scenario has is left out of the compiled code.
-    if not any(each.guyette or each.pc2fm or each.rate for each in fires.values()):
-        crossed = replace(crossed, fire=None)
-    if len(cuts) == 1:
-        crossed = replace(crossed, cut=None)
-    return {axis: list(asked[axis]) for axis in AXES}, crossed, Cuts(*_stacked(cuts)), sources
-
-
 def _needed(settings: Settings, model: Model, scenarios: Scenarios, carbon: bool) -> set[str]:
     needed = needed_site_values(model.spec)
     if carbon or scenarios.fire is not None:
@@ -208,9 +122,7 @@ def _stands(inventory: Inventory, model: Model, settings: Settings, needed: set[
     tally = Tally.of(trees, plots.index.get_indexer(trees["plot"]), spec)
     dense = np.bincount(tally.stand, tally.area, len(plots)) > _IMPLAUSIBLE_BASAL_AREA
     if dense.any():
-        warn(
-            f"{listing(plots.index[dense])}: over {_IMPLAUSIBLE_BASAL_AREA} m²/ha. Check trees_per_ha and units."
-        )
+        warn(f"{listing(plots.index[dense])}: over {_IMPLAUSIBLE_BASAL_AREA} m²/ha. Check weights and units.")
     site = site_values(plots, model.ranges["mean"], needed)
     stands = stand_arrays(model, tally, site, limit, limit, stand_keys(list(plots.index), settings.seed))
     return replace(stands, soil=soil_stocks(settings.carbon.soil_stock, list(plots.index)))
@@ -222,7 +134,7 @@ def lay_out(settings: Settings, first_year: int = 0) -> tuple[Experiment, set[st
     require_usable(model, settings.audit)
     spec, years = model.spec, first_year + np.arange(1, settings.years + 1)
     metrics = chosen_metrics(settings.metrics, spec)
-    labels, scenarios, cuts, sources = _scenarios(settings, model, years)
+    labels, scenarios, cuts, sources = cross(settings, model, years)
     paid = "npv" in metrics and settings.economics.carbon_price > 0
     carbon = paid or any(describe(name).carbon for name in metrics)
     prices = price_table(settings.economics.prices, spec, settings.options)
@@ -250,12 +162,13 @@ def lay_out(settings: Settings, first_year: int = 0) -> tuple[Experiment, set[st
 def with_stands(experiment: Experiment, stands: Stands, plots: list[str], areas: np.ndarray) -> Experiment:
     """Add the stands, and warn where they or their climates leave the model's fitted range."""
     used, path = needed_site_values(experiment.model.spec), experiment.scenarios.climate
-    reached = {name: stands.site[name] for name in used}
+    reached: dict[str, Any] = {name: stands.site[name] for name in sorted(used)}
     extremes = [
         path.at(*(np.full_like(path.keep, end(stands.site[name])) for name in CLIMATE))
         for end in (np.min, np.max)
     ]
-    reached |= {name: np.array(extremes)[:, at] for at, name in enumerate(CLIMATE) if name in used}
+    future = dict(zip(CLIMATE, np.array(extremes).swapaxes(0, 1), strict=True))
+    reached |= {name: future[name] for name in CLIMATE if name in used}
     warn_outside(experiment.model.ranges, reached, "Some stands or climates are")
     return replace(experiment, stands=single_precision(stands), plots=plots, areas=areas)
 

@@ -13,9 +13,10 @@ from jfm.forest.economics import Economics
 from jfm.forest.model import Model
 from jfm.io.options import ReadOptions
 from jfm.projection.ensemble import run
-from jfm.projection.experiment import Choices, Experiment, Settings, prepare
+from jfm.projection.experiment import Experiment, prepare
 from jfm.projection.forecast import Forecast, forecast_of
 from jfm.projection.resume import continued
+from jfm.projection.settings import Choices, Settings
 
 
 def describe_run(experiment: Experiment) -> dict[str, Any]:

@@ -50,7 +50,7 @@ def continued(earlier: Forecast, settings: Settings) -> Experiment:
         trees=np.zeros((len(measured), len(spec.groups), len(plots))),
         measured=measured,
         estimated=None,
-        site={str(name)[5:]: x.to_numpy() for name, x in state.items() if str(name).startswith("site_")},
+        site={str(name)[5:]: x.data for name, x in state.items() if str(name).startswith("site_")},
         soil=soil_stocks(settings.carbon.soil_stock, plots),
         span=np.full(len(plots), 1e9),
         key=stand_keys(plots, settings.seed),

@@ -92,9 +92,9 @@ def _model_entries(experiment: Experiment, setup: Any, batch: Any) -> Iterator[E
         yield setup.market.prices.entry("money", "price_per_m3", group, (..., at))
     for each in fields(setup.volume):
         sums = getattr(setup.volume, each.name)
-        for at in np.ndindex(sums.value.shape):
-            name = f"{each.name} {at[0] + 1}" if len(at) > 1 else each.name
-            yield sums.entry("volume", name, list(spec.groups)[at[-1]] if at else "", at)
+        for cell in np.ndindex(sums.value.shape):
+            name = f"{each.name} {cell[0] + 1}" if len(cell) > 1 else each.name
+            yield sums.entry("volume", name, list(spec.groups)[cell[-1]] if cell else "", cell)
 
 
 def _scenario_entries(setup: Any, batch: Any) -> Iterator[Entry]:

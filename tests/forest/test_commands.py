@@ -15,7 +15,21 @@ def projected(jfm_command, tmp_path_factory):
     (folder / "stands").mkdir()
     for name, table in (("trees", TREES), ("plots", PLOTS)):
         table.replace({"cove": "=1+1", "ridge": "<b>"}).to_csv(folder / "stands" / f"{name}.csv", index=False)
-    flags = ["--climate", "rcp26", "--climate", "rcp85", "--fire", "30", "--harvest", "cap:0.8@5", "--years", "6", "--members", "8", "--no-noise"]
+    flags = [
+        "--climate",
+        "rcp26",
+        "--climate",
+        "rcp85",
+        "--fire",
+        "30",
+        "--harvest",
+        "cap:0.8@5",
+        "--years",
+        "6",
+        "--members",
+        "8",
+        "--no-noise",
+    ]
     done = jfm_command(
         "project", "stands", *flags, "--discount-rate", "0.05", "--out", "out", "--json", cwd=folder
     )

@@ -29,7 +29,20 @@ def test_importing_jfm_changes_no_setting_and_starts_no_backend():
 def test_three_devices_give_the_result_of_one(jfm_command, tmp_path):
     TREES.to_csv(tmp_path / "trees.csv", index=False)
     PLOTS.to_csv(tmp_path / "plots.csv", index=False)
-    flags = ["--years", "20", "--members", "64", "--fire", "12", "--harvest", "partial:0.2", "--metric", "basal_area", "--metric", "npv"]
+    flags = [
+        "--years",
+        "20",
+        "--members",
+        "64",
+        "--fire",
+        "12",
+        "--harvest",
+        "partial:0.2",
+        "--metric",
+        "basal_area",
+        "--metric",
+        "npv",
+    ]
     done = jfm_command(
         "project", tmp_path, *flags, "--out", tmp_path / "out", env={"JAX_NUM_CPU_DEVICES": "3"}
     )
