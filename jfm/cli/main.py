@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from jfm._version import __version__
-from jfm.cli import check, fia, fit, inspect, project, rust, stages, study, validate
+from jfm.cli import check, fia, fit, inspect, optimize, project, rust, stages, study, validate
 from jfm.errors import InputError, JfmWarning
 
 app = typer.Typer(
@@ -20,6 +20,7 @@ app.command("fit")(fit.command)
 app.command("check")(check.command)
 app.command("validate")(validate.command)
 app.command("project")(project.command)
+app.command("optimize")(optimize.command)
 app.command("run")(study.command)
 app.add_typer(fia.app, name="fia")
 app.add_typer(stages.app, name="stages")

@@ -4,7 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from jfm.errors import InputError, warn
 from jfm.forest.cells import cells_of, in_sizes
 from jfm.forest.spec import Spec
 from jfm.io.options import ReadOptions
+from jfm.io.store import file_hash, read_store
 from jfm.io.table import Table, read_table
 
 PAPER_REGIMES = (
@@ -21,6 +22,7 @@ PAPER_REGIMES = (
     "adaptive1",
     "adaptive2",
 )
+PLAN_FORMAT = 1
 
 _ALL, _OVER_37, _UNDER_42 = (0.0, math.inf), (37.0, math.inf), (0.0, 42.0)
 _SIZES = {"partial": _ALL, "limit": _OVER_37, "cap": _UNDER_42, "residual": _ALL}
@@ -58,7 +60,10 @@ class Cycle:
 
 
 class Schedule:
-    """Shares by year, group and size. Rows that name a climate or a fire regime apply under it alone."""
+    """Shares by year, group and size. Rows that name a climate or a fire regime apply under it alone.
+
+    Rows that name "other" for both stand in under any scenario that has no rows of its own.
+    """
 
     def __init__(self, table: Table, spec: Spec) -> None:
         self.table, self.cells = table, cells_of(table, spec)
@@ -77,8 +82,20 @@ class Schedule:
             )
         return applies
 
+    def _rows(self, climate: str, fire: str) -> np.ndarray:
+        if self.table.find("climate") and self.table.find("fire"):
+            climates, fires = (self.table.parse(column, str.lower) for column in ("climate", "fire"))
+            own = np.isin(climates, ("", "all", climate.lower())) & np.isin(fires, ("", "all", fire.lower()))
+            if not own.any() and (other := (climates == "other") & (fires == "other")).any():
+                warn(
+                    f"{self.table.name} has no branch for the climate {climate!r} with the fire regime "
+                    f'{fire!r}, so its plan for all scenarios ("other") is cut there.'
+                )
+                return other
+        return self._applies("climate", climate) & self._applies("fire", fire)
+
     def cuts(self, last_year: int, climate: str, fire: str) -> dict[int, Cut]:
-        applies = self._applies("climate", climate) & self._applies("fire", fire)
+        applies = self._rows(climate, fire)
         if late := int((applies & (self.years > last_year)).sum()):
             warn(
                 f"{self.table.name}: {late} rows fall after the run's last year, {last_year}, and are not cut. "
@@ -113,9 +130,14 @@ def _named(text: str, found: re.Match[str], spec: Spec) -> Cycle:
 
 
 def harvest_regime(
-    source: str | Path | pd.DataFrame, spec: Spec, options: ReadOptions | None
+    source: Any, spec: Spec, options: ReadOptions | None
 ) -> tuple[Cycle | Schedule | None, dict[str, str]]:
-    """The regime, or None for no harvest, and the hash of its file if it has one."""
+    """The regime, or None for no harvest, and the hash of its file if it has one.
+
+    `source` is a name, a schedule as a file or data frame, a `Plan`, or a plan's stored file.
+    """
+    if isinstance(getattr(source, "table", None), pd.DataFrame):
+        source = source.table
     if not isinstance(source, pd.DataFrame):
         text = str(source).strip().lower()
         if text.partition("@")[0] == "none":
@@ -127,5 +149,10 @@ def harvest_regime(
                 f"Unknown harvest {str(source)!r}. Give none, partial:0.2, limit:0.5, cap:0.8, residual:15, "
                 "adaptive1 or adaptive2, each with @YEARS for another cycle than 10; or a plan file."
             )
+        if text.endswith(".nc"):
+            stored = read_store(source, kind="plan", version=PLAN_FORMAT).groups["table"]
+            table = read_table(stored.to_dataframe().reset_index(drop=True))
+            table.name = str(source)
+            return Schedule(table, spec), {table.name: file_hash(source)}
     table = read_table(source, expect=("year", "group", "size", "share"), options=options)
     return Schedule(table, spec), {table.name: table.hash}

@@ -1,0 +1,80 @@
+"""A harvest plan, what it is worth, and its file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from jfm.io.store import read_store, write_store
+from jfm.projection.harvests import PLAN_FORMAT
+
+_FRAMES = ("table", "values", "scenarios", "stages", "floors", "alternatives", "trade_off")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """The result of `optimize`. `project` takes it as a harvest. Values are from members that it was not
+    tuned on, `se` is their standard error, and `year` counts from the start.
+
+    table: the share of trees to cut by year, group and size, with the mean trees, m², m³ and dollars a
+        hectare that this yields. A tree or single plan has rows for each climate and fire regime, and the
+        robust plan under "other".
+    values: the objective and each criterion: mean, se and unit.
+    scenarios: each scenario's probability, and each criterion in it.
+    stages: the basal area that each harvest takes and leaves, and its volume and revenue.
+    floors: each floor, the value reached, and its shadow price: objective lost for one unit more.
+    alternatives: the best fixed regime, and the robust plan if this is another, with this plan's gain.
+    trade_off: NPV against each ecological criterion, or None if it was not asked for.
+    info: the settings, the seed, the inputs' hashes, how the search went and any warnings.
+    """
+
+    table: pd.DataFrame
+    values: pd.DataFrame
+    scenarios: pd.DataFrame
+    stages: pd.DataFrame
+    floors: pd.DataFrame
+    alternatives: pd.DataFrame
+    trade_off: pd.DataFrame | None
+    info: dict[str, Any]
+
+    @property
+    def objective(self) -> float:
+        return float(self.values["mean"].iloc[0])
+
+    @property
+    def standard_error(self) -> float:
+        return float(self.values["se"].iloc[0])
+
+    def __repr__(self) -> str:
+        return f"<jfm.Plan: {self.info['method']}, {self.objective:,.5g} ± {self.standard_error:,.3g}>"
+
+    def mean_table(self) -> pd.DataFrame:
+        """`table`, averaged over the scenarios by their probabilities."""
+        if "climate" not in self.table:
+            return self.table
+        rows = self.table.merge(self.scenarios[["climate", "fire", "probability"]])
+        rows = rows.drop(columns=["climate", "fire"]).set_index(["year", "group", "size"])
+        chance = rows.pop("probability")
+        return rows.mul(chance.to_numpy(), axis=0).groupby(rows.index.names, sort=False).sum().reset_index()
+
+    def save(self, path: str | Path) -> None:
+        frames = {name: frame for name in _FRAMES if (frame := getattr(self, name)) is not None}
+        groups = {name: _dataset(frame) for name, frame in frames.items()}
+        write_store(groups, path, kind="plan", version=PLAN_FORMAT, meta=self.info)
+
+
+def _dataset(frame: pd.DataFrame) -> xr.Dataset:
+    columns = {name: frame[name].to_numpy() for name in frame}
+    return xr.Dataset(
+        {name: ("row", x.astype(str) if x.dtype == object else x) for name, x in columns.items()}
+    )
+
+
+def load_plan(path: str | Path) -> Plan:
+    """Open a plan that `Plan.save` or `jfm optimize` wrote."""
+    stored = read_store(path, kind="plan", version=PLAN_FORMAT)
+    frames: dict[str, Any] = dict.fromkeys(_FRAMES)
+    frames |= {name: group.to_dataframe().reset_index(drop=True) for name, group in stored.groups.items()}
+    return Plan(**frames, info=stored.meta)
