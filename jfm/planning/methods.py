@@ -33,7 +33,7 @@ def _cleared_years(stages: pd.DataFrame, search: Search) -> list[int]:
     taken = stages["basal_area_m2_ha"]
     years = stages.loc[taken > _CLEARED * (taken + stages["left_m2_ha"]), "year"].tolist()
     if years:
-        last = years[-1] == search.tree.stages[-1]
+        last = years[-1] == int(search.tree.stages[-1])
         why = "Timber left at the end counts for nothing without a terminal value. "
         warn(
             f"The plan clears the stand in year {', '.join(map(str, years))}{', its last harvest' * last}. "
