@@ -1,4 +1,4 @@
-"""What a plan is judged by: criteria (Ma 2016, 4-1 to 4-4), their mix (4-5), risk, and floors (4-7 to 4-9)."""
+"""What a plan is judged by: criteria, their mix, risk and floors (Ma 2016, 4-1 to 4-9)."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jfm.errors import InputError
 from jfm.projection.simulate import Setup
@@ -60,30 +60,29 @@ class Outcomes:
 class Aim(NamedTuple):
     """Maximise the mean of outcomes · weights over its worst share `tail`, with mean outcomes ≥ floors."""
 
-    weights: Float[ArrayLike, "*problem outcome"]
-    floors: Float[ArrayLike, "*problem outcome"]
-    tail: Float[ArrayLike, "*problem"]
+    weights: Float[np.ndarray, "problem outcome"]
+    floors: Float[np.ndarray, " outcome"]
+    tail: float
 
 
 def tail_terms(
-    scores: Float[ArrayLike, " member"], chance: Float[ArrayLike, " member"], tail: float
+    scores: Float[np.ndarray, " member"], chance: Float[np.ndarray, " member"], tail: float
 ) -> Float[np.ndarray, " member"]:
     """Terms whose mean is CVaR = v + E min(score - v, 0) / tail, where v is the quantile at `tail`
     (Rockafellar and Uryasev 2000). Their spread gives its standard error.
     """
-    scores = np.asarray(scores, float)
-    edge = np.quantile(scores, tail, weights=np.asarray(chance), method="inverted_cdf")
+    edge = np.quantile(scores, tail, weights=chance, method="inverted_cdf")
     return edge + np.minimum(scores - edge, 0) / tail
 
 
 def tail_weights(
-    scores: Float[Array, " member"], chance: Float[Array, " member"], tail: Float[ArrayLike, ""]
-) -> Float[Array, " member"]:
+    scores: Float[np.ndarray, "problem member"], chance: Float[np.ndarray, "problem member"], tail: float
+) -> Float[np.ndarray, "problem member"]:
     """CVaR's derivative by each score: the probabilities of the worst, scaled to add up to one."""
-    order = jnp.argsort(scores)
-    room = jnp.maximum(tail - (jnp.cumsum(chance[order]) - chance[order]), 0)
-    worst = jnp.zeros_like(chance).at[order].set(jnp.minimum(chance[order], room) / tail)
-    return jnp.where(tail < 1, worst, chance)
+    order = np.argsort(scores, axis=1, kind="stable")
+    ranked = np.take_along_axis(chance, order, 1)
+    worst = np.clip(tail - (ranked.cumsum(1) - ranked), 0, ranked) / tail
+    return np.take_along_axis(worst, order.argsort(1), 1)
 
 
 def _checked(values: Mapping[str, float], known: Sequence[str], what: str) -> dict[str, float]:

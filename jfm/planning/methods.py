@@ -32,13 +32,16 @@ def _adapt(search: Search, method: str, robust: Solutions, weights: Mapping[str,
 def _cleared_years(stages: pd.DataFrame, search: Search) -> list[int]:
     taken = stages["basal_area_m2_ha"]
     years = stages.loc[taken > _CLEARED * (taken + stages["left_m2_ha"]), "year"].tolist()
-    if years:
-        last = years[-1] == int(search.tree.stages[-1])
-        why = "Timber left at the end counts for nothing without a terminal value. "
+    last = int(search.tree.stages[-1])
+    if early := [str(year) for year in years if year != last]:
         warn(
-            f"The plan clears the stand in year {', '.join(map(str, years))}{', its last harvest' * last}. "
-            f"{why * (last and not search.terminal)}A floor on basal_area keeps trees standing."
+            f"The plan clears the stand in year {', '.join(early)}. A floor on basal_area keeps trees standing."
         )
+    if last in years:
+        mend = (
+            "Set" if search.terminal else "Count the timber that it could leave with a terminal value, or set"
+        )
+        warn(f"The plan clears the stand at its last harvest, in year {last}. {mend} a floor on basal_area.")
     return years
 
 

@@ -7,7 +7,7 @@ serves all starts, methods and weights, and blocks run side by side on the cores
 import functools
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
@@ -130,8 +130,8 @@ class Sample:
 
     def vjp(
         self, shares: Shares, scenarios: Integer[np.ndarray, " run"]
-    ) -> tuple[Results, Callable[[Results], Shares]]:
-        """As `run`, with the function that turns slopes by outcome into slopes by share."""
+    ) -> tuple[Results, Callable[[Sequence[np.ndarray]], list[Shares]]]:
+        """As `run`, with the function that turns each set of slopes by outcome into slopes by share."""
         _, record, pull = _kernels(self.outcomes)
         runs, blocks = len(shares), self._blocks(len(shares))
         kept = _KEPT_MEMBER_YEARS // self._cut.size
@@ -145,14 +145,15 @@ class Sample:
 
         values, tapes = zip(*side_by_side(first_pass, range(len(blocks))), strict=True)
 
-        def backward(slopes: Results) -> Shares:
-            by_slot = slopes.reshape(runs * self.slots, self.width, -1).astype(np.float32)
+        def backward(slopes: Sequence[np.ndarray]) -> list[Shares]:
+            by_slot = np.array(slopes, np.float32).reshape(len(slopes), runs * self.slots, self.width, -1)
 
-            def second_pass(index: int) -> Array:
+            def second_pass(index: int) -> np.ndarray:
                 tape = forward(index)[1] if tapes[index] is None else tapes[index]
-                return pull(tape, by_slot[blocks[index]].reshape(self._cut.shape[1], -1))
+                sets = by_slot[:, blocks[index]].reshape(len(slopes), self._cut.shape[1], -1)
+                return np.array([pull(tape, each) for each in sets])
 
-            parts = np.concatenate(side_by_side(second_pass, range(len(blocks))))
-            return parts[: len(by_slot)].reshape(runs, self.slots, *shares.shape[1:]).sum(1)
+            parts = np.concatenate(side_by_side(second_pass, range(len(blocks))), 1)[:, : runs * self.slots]
+            return list(parts.reshape(len(slopes), runs, self.slots, *shares.shape[1:]).sum(2))
 
         return self._joined(list(values), runs), backward

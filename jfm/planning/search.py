@@ -13,7 +13,6 @@ from jfm.planning.solver import Plans, Problems, Solutions, solve
 from jfm.progress import progress_bar
 
 Weights = Float[np.ndarray, "problem outcome"]
-Schedule = Float[np.ndarray, "stage kind"]
 
 # The first starts cut these shares of everything: the paper's partial regimes, and no harvest.
 _EVEN_SHARES = (0.5, 0.0, 0.2, 0.8)
@@ -55,7 +54,7 @@ class Search:
         chance, nodes = tree.probabilities[scenarios], tree.nodes_for(method)
         if method == "single":
             scenarios, chance, nodes = np.arange(count)[:, None], np.ones((count, 1)), nodes[:1]
-        aim = Aim(weights, np.tile(self.outcomes.vector(self.floors), (count, 1)), np.full(count, self.tail))
+        aim = Aim(weights, self.outcomes.vector(self.floors), self.tail)
         most = np.ones((*start.shape[:2], 1)) if most is None else most
         scale = abs(self._even_means @ weights.T).max(0)
         problems = Problems(start, most, scenarios, chance, nodes, aim)
@@ -80,8 +79,8 @@ class Search:
             if reached[name] < floor * (1 - FLOOR_TOLERANCE)
         ]
         raise InputError(
-            f"The floors cannot be met{where}: in the nearest plan found in {self.steps} steps, "
-            f"{' and '.join(missed)}. Lower the floor."
+            f"The floors cannot be met{where}: in the nearest plan found, "
+            f"{' and '.join(missed)}. Lower the floor{'' if found.converged else ', or allow more steps'}."
         )
 
     def find_ideals(self, names: Sequence[str]) -> None:

@@ -1,32 +1,24 @@
-"""Projected gradient ascent on an augmented Lagrangian, for many problems at once.
-
-L = f - Σ (max(0, λ + ρ g)² - λ²) / 2ρ, where f is the objective over its scale and g is the share by which
-a floor is missed. Shares are clipped to [0, 1] after each step, so they reach both ends exactly.
-"""
+"""Gradient ascent on many planning problems at once, each until it has converged."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, Bool, Float, Integer
+from jaxtyping import Bool, Float, Integer
 
 from jfm.errors import InputError
 from jfm.planning.goals import FLOOR_TOLERANCE, Aim, tail_weights
 from jfm.planning.sample import Sample
+from jfm.planning.steps import FIRST_STEP, adam_state, adam_step, linear_step, next_length
 
 Plans = Float[np.ndarray, "problem node kind"]
 ByProblem = Float[np.ndarray, " problem"]
 
-# The objective is deterministic, so Adam needs only a short memory.
-_ADAM = optax.scale_by_adam(b1=0.5, b2=0.9, eps=1e-10)
-_FIRST_STEP, _SHRINK, _GROW, _LONGEST_STEP = 0.2, 0.5, 1.2, 0.5
-_PENALTY, _PRICE_STEP = 10.0, 0.3
 # A problem has converged when no move within the bounds could gain this share of the objective, to first
-# order; or when its last `_PATIENCE` steps moved the objective by less than `_STALL` of it.
-_GAP, _STALL, _PATIENCE = 2e-4, 5e-5, 8
+# order; or when its last `_PATIENCE` steps gained less than `_STALL` of it, or came no nearer a floor.
+_GAP, _STALL, _PATIENCE = 2e-4, 2e-4, 6
+# A floor that is exceeded by this share is not worth a gradient of its own.
+_FAR = 0.5
 
 
 class Problems(NamedTuple):
@@ -64,86 +56,104 @@ class Solutions(NamedTuple):
         return int(np.lexsort((-self.value, np.maximum(self.shortfall, FLOOR_TOLERANCE)))[0])
 
 
-@jax.jit
-@jax.vmap
-def _judge(
-    results: Float[Array, "member outcome"], chance: Array, aim: Aim, scale: Array, multipliers: Array
-) -> tuple[Array, ...]:
-    """The objective, mean outcomes, g, max(0, λ + ρ g), and L's slope by each member's outcomes."""
-    scores = (results * aim.weights[None]).sum(1)
-    worst, means = tail_weights(scores, chance, aim.tail), (results * chance[:, None]).sum(0)
-    per_floor = jnp.where(aim.floors > 0, 1 / aim.floors, 0)
-    missed = (aim.floors - means) * per_floor
-    pressure = jax.nn.relu(multipliers + _PENALTY * missed)
-    slopes = jnp.outer(worst, aim.weights / scale) + jnp.outer(chance, pressure * per_floor)
-    return (worst * scores).sum(), means, missed, pressure, slopes
+class _Point(NamedTuple):
+    """What one pass through the projection tells of each problem.
+
+    missed: the share by which each floor is missed. slopes: of the objective over its scale.
+    floor_slopes: of each floor's outcome over its level, or zero where the floor is far away.
+    """
+
+    value: ByProblem
+    means: Float[np.ndarray, "problem outcome"]
+    missed: Float[np.ndarray, "problem floor"]
+    slopes: Plans
+    floor_slopes: Float[np.ndarray, "problem floor node kind"]
 
 
-@jax.jit
-@jax.vmap
-def _climb(shares: Array, slopes: Array, most: Array, state: Any) -> tuple[Array, Any]:
-    """Each share has its own step, which shrinks when its slope turns and grows while it does not."""
-    moments, size, before = state
-    direction, moments = _ADAM.update(slopes, moments)
-    size = jnp.minimum(size * jnp.where(slopes * before < 0, _SHRINK, _GROW), _LONGEST_STEP)
-    moved = optax.projections.projection_box(shares + size * direction, 0.0, most)
-    return moved, (moments, size, slopes)
+def _measure(sample: Sample, problems: Problems, scale: ByProblem, shares: Plans) -> _Point:
+    aim, runs = problems.aim, shares[:, problems.nodes]
+    results, backward = sample.vjp(runs.reshape(-1, *runs.shape[2:]), problems.scenarios.ravel())
+    if not np.isfinite(results).all():
+        raise InputError("The model runs away on these stands, so no plan can be tuned. See `jfm check`.")
+    chance = np.repeat(problems.chance, sample.members, axis=1) / sample.members
+    results = results.reshape(*chance.shape, -1)
+    scores, means = np.einsum("pmo,po->pm", results, aim.weights), np.einsum("pmo,pm->po", results, chance)
+    worst = tail_weights(scores, chance, aim.tail)
+    floored = np.flatnonzero(aim.floors)
+    missed = 1 - means[:, floored] / aim.floors[floored]
+    near = np.flatnonzero((missed > -_FAR).any(0))
+    by_outcome = [worst[..., None] * (aim.weights / scale[:, None])[:, None]]
+    by_outcome += [chance[..., None] * np.eye(len(aim.floors))[at] / aim.floors[at] for at in floored[near]]
+    slopes = np.zeros((1 + len(floored), *shares.shape))
+    for row, by_run in zip([0, *(1 + near)], backward(by_outcome), strict=True):
+        np.add.at(slopes[row], (slice(None), problems.nodes), by_run.reshape(runs.shape))
+    return _Point((worst * scores).sum(1), means, missed, slopes[0], slopes[1:].swapaxes(0, 1))
+
+
+def _some(problems: Problems, index: np.ndarray) -> Problems:
+    own = {name: getattr(problems, name)[index] for name in ("start", "most", "scenarios", "chance")}
+    return problems._replace(**own, aim=problems.aim._replace(weights=problems.aim.weights[index]))
+
+
+def _keep_better(best: Solutions, index: np.ndarray, shares: Plans, point: _Point) -> None:
+    shortfall = point.missed.max(1, initial=0)
+    excess, least = (np.maximum(each, FLOOR_TOLERANCE) for each in (shortfall, best.shortfall[index]))
+    better = (excess < least) | ((excess == least) & (point.value > best.value[index]))
+    for kept, new in zip(best[:4], (shares, point.value, point.means, shortfall), strict=True):
+        kept[index[better]] = new[better]
 
 
 def solve(
     sample: Sample, problems: Problems, scale: ByProblem, steps: int, advance: Callable[[int], None]
 ) -> Solutions:
     """Take up to `steps` on each problem. `scale` is the rough size of its objective."""
-    shares, aim = np.minimum(problems.start, problems.most).astype(np.float32), problems.aim
-    count, scenarios = problems.scenarios.shape
-    chance = np.repeat(problems.chance, sample.members, axis=1) / sample.members
-    results = np.zeros((*chance.shape, len(sample.outcomes.columns)), np.float32)
-    multipliers, active = np.zeros_like(results[:, 0]), np.ones(count, bool)
-    moments = _ADAM.init(shares)._replace(count=np.zeros(count, np.int32))
-    state = (moments, np.full_like(shares, _FIRST_STEP), np.zeros_like(shares))
-    history: list[np.ndarray] = []
+    shares, most = np.minimum(problems.start, problems.most).astype(np.float32), problems.most
+    count, floors, by_outcome = len(shares), problems.aim.floors, np.zeros(problems.aim.weights.shape)
     best = Solutions(
-        shares.copy(),
-        np.full(count, -np.inf),
-        multipliers.copy(),
-        np.full(count, np.inf),
-        multipliers.copy(),
-        ~active,
-        np.zeros(count, int),
+        shares=shares.copy(),
+        value=np.full(count, -np.inf),
+        means=by_outcome.copy(),
+        shortfall=np.full(count, np.inf),
+        prices=by_outcome.copy(),
+        converged=np.zeros(count, bool),
+        steps=np.zeros(count, int),
     )
-    for _ in range(steps):
-        runs = shares[active][:, problems.nodes]
-        found, backward = sample.vjp(runs.reshape(-1, *runs.shape[2:]), problems.scenarios[active].ravel())
-        if not np.isfinite(found).all():
-            raise InputError("The model runs away on these stands, so no plan can be tuned. See `jfm check`.")
-        results[active] = found.reshape(len(runs), scenarios * sample.members, -1)
-        judged = _judge(results, chance, aim, scale, multipliers)
-        value, means, missed, pressure, by_outcome = map(np.asarray, judged)
-        slopes = np.zeros_like(shares)
-        where = (np.flatnonzero(active)[:, None, None], problems.nodes[None])
-        np.add.at(slopes, where, backward(by_outcome[active]).reshape(runs.shape))
-        del backward
-
-        shortfall = np.maximum(missed.max(1), 0, dtype=float)
-        excess, least = (np.maximum(each, FLOOR_TOLERANCE) for each in (shortfall, best.shortfall))
-        better = active & ((excess < least) | ((excess == least) & (value > best.value)))
-        for kept, new in zip(best[:4], (shares, value, means, shortfall), strict=True):
-            kept[better] = new[better]
-        best.prices[active] = (pressure * scale[:, None] / np.where(aim.floors, aim.floors, 1))[active]
-        best.steps[active] += 1
-
-        history.append(value / scale)
-        gap = np.maximum(slopes * (problems.most - shares), -slopes * shares).sum((1, 2))
-        stalled = (np.ptp(history[-_PATIENCE:], axis=0) < _STALL) & (len(history) >= _PATIENCE)
-        # A floor that has a price must also be met with nothing to spare.
-        settled = np.where(pressure > 0, abs(missed), missed).max(1) <= FLOOR_TOLERANCE
-        best.converged[active] = (settled & ((gap < _GAP) | stalled))[active]
-        active &= ~best.converged
-        advance(1)
-        if not active.any():
+    state, slopes = adam_state(shares), np.zeros_like(shares)
+    length, heading = np.full_like(shares, FIRST_STEP), np.zeros_like(shares)
+    history = np.full((_PATIENCE, 2, count), np.nan)
+    for step in range(steps):
+        if not len(active := np.flatnonzero(~best.converged)):
+            advance(steps - step)
             break
-        multipliers = (multipliers + _PRICE_STEP * (pressure - multipliers)).astype(np.float32)
-        moved, state = _climb(shares, slopes, problems.most, state)
-        shares = np.asarray(moved)
-    advance(steps - len(history))
+        here = shares[active]
+        point = _measure(sample, _some(problems, active), scale[active], here)
+        _keep_better(best, active, here, point)
+        best.steps[active] += 1
+        slopes[active], multipliers = point.slopes, np.zeros_like(point.missed)
+        if floors.any():
+            low, high = np.maximum(here - length[active], 0), np.minimum(here + length[active], most[active])
+            moves = map(linear_step, point.slopes, point.floor_slopes, point.missed, here, low, high)
+            shares[active], multipliers = map(np.array, zip(*moves, strict=True))
+            best.prices[np.ix_(active, floors > 0)] = multipliers * scale[active, None] / floors[floors > 0]
+            turned = np.zeros_like(shares)
+            turned[active] = np.sign(shares[active] - here)
+            length, heading = (
+                np.array(next_length(length, turned * heading)),
+                np.where(turned, turned, heading),
+            )
+        else:
+            moved, state = adam_step(shares, slopes, most, state)
+            shares = np.array(moved)
+
+        uphill = point.slopes + np.einsum("pf,pfnk->pnk", multipliers, point.floor_slopes)
+        gap = np.maximum(uphill * (most[active] - here), -uphill * here).sum((1, 2))
+        gap += abs(multipliers * point.missed).sum(1)
+        shortfall, value = point.missed.max(1, initial=0), point.value / scale[active]
+        record = best.value[active] / scale[active]
+        history[step % _PATIENCE][:, active] = record, shortfall
+        gained, neared = np.ptp(history[..., active], axis=0)
+        stalled = (gained < _STALL) & (value > record - 2 * _STALL)
+        met = shortfall <= FLOOR_TOLERANCE
+        best.converged[active] = np.where(met, (gap < _GAP) | stalled, neared < _STALL)
+        advance(1)
     return best

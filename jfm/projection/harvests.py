@@ -77,9 +77,8 @@ class Schedule:
         names = self.table.parse(column, str.lower)
         applies = np.isin(names, ("", "all", label.lower()))
         if len(names) and not applies.any():
-            raise InputError(
-                f"{self.table.name} has no cuts for the {column} {label!r}. It has {', '.join(np.unique(names))}."
-            )
+            known = ", ".join(np.unique(names))
+            raise InputError(f"{self.table.name} has no cuts for the {column} {label!r}. It has {known}.")
         return applies
 
     def _rows(self, climate: str, fire: str) -> np.ndarray:
@@ -98,8 +97,8 @@ class Schedule:
         applies = self._rows(climate, fire)
         if late := int((applies & (self.years > last_year)).sum()):
             warn(
-                f"{self.table.name}: {late} rows fall after the run's last year, {last_year}, and are not cut. "
-                "A schedule counts years from the start."
+                f"{self.table.name}: {late} rows fall after the run's last year, {last_year}, and are not "
+                "cut. A schedule counts years from the start."
             )
         cuts = {}
         for year in np.unique(self.years[applies & (self.years <= last_year)]):
