@@ -15,6 +15,7 @@ from jfm.planning.goals import Outcomes, tail_terms
 from jfm.planning.sample import Sample, side_by_side, with_cuts
 from jfm.planning.tree import Nodes
 from jfm.projection.devices import block_size, compiler_options
+from jfm.projection.experiment import single_precision
 from jfm.projection.harvests import PAPER_REGIMES, Cycle, harvest_regime
 from jfm.projection.simulate import Batch, Setup, simulate
 
@@ -85,7 +86,7 @@ class Appraiser:
         # Room for a cut at every stage of every scenario lets one compiled shape serve all plans.
         shares = np.zeros((*harvests.shares.shape[1:], self.tree.nodes.size + 1), np.float32)
         shares[..., : len(harvests.shares)] = np.moveaxis(harvests.shares, 0, -1)
-        setup = replace(self.experiment.setup, cuts=Cuts(shares, np.zeros(shares.shape[-1], np.float32)))
+        setup = replace(self.experiment.setup, cuts=Cuts(*single_precision((shares, 0 * shares[0, 0]))))
         count, kernel = int(np.prod(shape)), _kernel(self.outcomes)
 
         def block(first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -86,7 +86,7 @@ def tail_weights(
 
 
 def _checked(values: Mapping[str, float], known: Sequence[str], what: str) -> dict[str, float]:
-    found = {}
+    found: dict[str, float] = {}
     for given, value in values.items():
         name = str(given).strip().lower().replace("-", "_").removesuffix("_total")
         if name not in known:

@@ -34,9 +34,7 @@ def _cleared_years(stages: pd.DataFrame, search: Search) -> list[int]:
     years = stages.loc[taken > _CLEARED * (taken + stages["left_m2_ha"]), "year"].tolist()
     last = int(search.tree.stages[-1])
     if early := [str(year) for year in years if year != last]:
-        warn(
-            f"The plan clears the stand in year {', '.join(early)}. A floor on basal_area keeps trees standing."
-        )
+        warn(f"The plan clears the stand in year {', '.join(early)}. A floor on basal_area prevents it.")
     if last in years:
         mend = (
             "Set" if search.terminal else "Count the timber that it could leave with a terminal value, or set"

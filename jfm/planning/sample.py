@@ -22,7 +22,7 @@ from jfm.planning.classes import Classes
 from jfm.planning.goals import Outcomes
 from jfm.planning.tree import Tree
 from jfm.projection.devices import block_size, compiler_options
-from jfm.projection.experiment import Experiment
+from jfm.projection.experiment import Experiment, single_precision
 from jfm.projection.simulate import Batch, Setup, simulate
 
 Shares = Float[np.ndarray, "run stage kind"]
@@ -55,7 +55,7 @@ def cuts_of(shares: Float[Array, "cut kind"], cells: Float[Array, "kind row grou
 
 
 def with_cuts(batch: Batch, cut: Integer[np.ndarray, "year member"]) -> Batch:
-    return replace(batch, scenarios=replace(batch.scenarios, cut=cut.astype(np.int32)))
+    return replace(batch, scenarios=replace(batch.scenarios, cut=single_precision(cut)))
 
 
 @functools.cache

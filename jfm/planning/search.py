@@ -61,7 +61,7 @@ class Search:
         with progress_bar(label, self.steps, self.progress) as advance:
             return solve(self.sample, problems, np.where(scale > 0, scale, 1), self.steps, advance)
 
-    def _starts(self, weights: Float[np.ndarray, " outcome"]) -> Plans:
+    def first_plans(self, weights: Float[np.ndarray, " outcome"]) -> Plans:
         """The best even cut, then no harvest, which meets most floors, then shares drawn at random."""
         first = self._even[(self._even_means @ weights).argmax()]
         drawn = np.random.default_rng(self.sample.experiment.settings.seed).random(
@@ -86,7 +86,7 @@ class Search:
     def find_ideals(self, names: Sequence[str]) -> None:
         if wanted := [name for name in names if name not in self.ideals]:
             weights = np.array([self.outcomes.vector(self.counted({name: 1})) for name in wanted])
-            starts = np.array([self._starts(each)[0] for each in weights])
+            starts = np.array([self.first_plans(each)[0] for each in weights])
             found = self._solve("Each criterion's best", starts, weights)
             self.ideals |= {name: found.pick(index) for index, name in enumerate(wanted)}
 
@@ -119,7 +119,7 @@ class Search:
     def robust(self, weights: Mapping[str, float]) -> tuple[Solutions, Solutions]:
         """One plan for all scenarios, and where each start ended."""
         vector = self.outcomes.vector(weights)
-        ends = self._solve("One plan for all scenarios", self._starts(vector), vector)
+        ends = self._solve("One plan for all scenarios", self.first_plans(vector), vector)
         found = ends.pick(ends.best())
         self._require_floors(found)
         return (self._skip_entries(found, vector) if self._entry_costs(weights) else found), ends

@@ -85,8 +85,9 @@ def _measure(sample: Sample, problems: Problems, scale: ByProblem, shares: Plans
     by_outcome = [worst[..., None] * (aim.weights / scale[:, None])[:, None]]
     by_outcome += [chance[..., None] * np.eye(len(aim.floors))[at] / aim.floors[at] for at in floored[near]]
     slopes = np.zeros((1 + len(floored), *shares.shape))
+    places = (np.arange(len(shares))[:, None, None], problems.nodes[None])
     for row, by_run in zip([0, *(1 + near)], backward(by_outcome), strict=True):
-        np.add.at(slopes[row], (slice(None), problems.nodes), by_run.reshape(runs.shape))
+        np.add.at(slopes[row], places, by_run.reshape(runs.shape))
     return _Point((worst * scores).sum(1), means, missed, slopes[0], slopes[1:].swapaxes(0, 1))
 
 
