@@ -8,6 +8,7 @@ import pandas as pd
 from jfm.errors import warn
 from jfm.planning import tables
 from jfm.planning.appraisal import Appraiser
+from jfm.planning.goals import FLOOR_TOLERANCE
 from jfm.planning.plan import Plan
 from jfm.planning.search import Search
 from jfm.planning.solver import Solutions
@@ -64,7 +65,11 @@ def find_plan(
         table = tables.branching_schedule(judge, shares[nodes], found, table)
 
     regimes = {name: float(judge.objective(each, weights, apart).mean()) for name, each in screened().items()}
-    rival = max(regimes, key=regimes.__getitem__)
+    least = judge.outcomes.vector(search.floors) * (1 - FLOOR_TOLERANCE)
+    allowed = {
+        name: ((judge.means(x).mean(1) >= least) | (least == 0)).all() for name, x in screened().items()
+    }
+    rival = max(regimes, key=lambda name: (allowed[name], regimes[name]))
     others[rival] = judge.fresh(judge.fixed(rival))
     own = judge.objective(found.results, weights, apart)
     alternatives = pd.DataFrame(

@@ -91,6 +91,7 @@ def test_a_floor_is_met_at_least_cost_and_priced(plan_for, grid):
     plan, higher = (plan_for(floors={"basal_area": float(level)}) for level in (floor, 1.05 * floor))
     assert plan.floors["tuned"].item() == pytest.approx(floor, rel=FLOOR_TOLERANCE)
     value = plan.info["tuned"]["objective"]
+    assert plan.alternatives["harvest"].item() != "partial:0.8@10"
     best_on_grid = means[(means[:, 1:] >= floor).all(1), 0].max()
     assert best_on_grid * 0.999 <= value <= best_on_grid * 1.15
     price = (plan.floors["shadow_price"].item() + higher.floors["shadow_price"].item()) / 2
