@@ -119,7 +119,7 @@ def solve(
         converged=np.zeros(count, bool),
         steps=np.zeros(count, int),
     )
-    state, slopes = adam_state(shares), np.zeros_like(shares)
+    state, slopes, latest = adam_state(shares), np.zeros_like(shares), best.value.copy()
     length, heading = np.full_like(shares, FIRST_STEP), np.zeros_like(shares)
     history = np.full((_PATIENCE, 2, count), np.nan)
     for step in range(steps):
@@ -143,7 +143,9 @@ def solve(
                 np.where(turned, turned, heading),
             )
         else:
-            moved, state = adam_step(shares, slopes, most, state)
+            before = latest.copy()
+            latest[active] = point.value
+            moved, state = adam_step(shares, slopes, most, latest < before, state)
             shares = np.array(moved)
 
         uphill = point.slopes + np.einsum("pf,pfnk->pnk", multipliers, point.floor_slopes)
