@@ -1,7 +1,7 @@
 """Choose the default model's terms and pooling by five-fold cross-validation over plots.
 
 Each candidate is fitted by the normal approximation, with species effects estimated anew in every fold.
-To save time the fits take every other Minnesota plot; Minnesota is scored on plots from the other half.
+To save time the fits take a third of the Minnesota plots; Minnesota is scored on 300 of the others.
 """
 
 import warnings
@@ -72,7 +72,13 @@ def score(rows):
     inside = rows["observed"].between(rows["q05"], rows["q95"]).where(rows["q05"].notna())
     bias = 100 * error.mean() / rows["observed"].mean()
     return pd.Series(
-        {"n": len(rows), "mae": error.abs().mean(), "bias_pct": bias, "coverage_pct": 100 * inside.mean()}
+        {
+            "n": len(rows),
+            "mae": error.abs().mean(),
+            "rmse": np.sqrt((error**2).mean()),
+            "bias_pct": bias,
+            "coverage_pct": 100 * inside.mean(),
+        }
     )
 
 
@@ -98,8 +104,8 @@ for name, (spec, with_minnesota) in candidates.items():
         tests = {region: order[region][fold::folds] for region in ("east", "rhode island")}
         trains = {region: sorted(set(ids[region]) - set(test)) for region, test in tests.items()}
         trains["minnesota"], tests["minnesota"] = (
-            order["minnesota"][::2],
-            order["minnesota"][1::2][fold::folds][:60],
+            order["minnesota"][::3],
+            order["minnesota"][1::3][fold::folds][:60],
         )
         used = [
             plot

@@ -39,8 +39,9 @@ _HOMES = {
     "simulate_plots": "jfm.inference.simulation",
     "split_variance": "jfm.projection.variance",
     "validate": "jfm.inference.validation",
+    "write_report": "jfm.report.page",
 }
-_MODULES = {"rust": "jfm.rust", "stages": "jfm.stages"}
+_MODULES = {"figures": "jfm.figures", "rust": "jfm.rust", "stages": "jfm.stages"}
 
 __all__ = ["__version__", *_HOMES, *_MODULES]
 

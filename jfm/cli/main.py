@@ -9,18 +9,20 @@ from typing import Annotated, Any
 import typer
 
 from jfm._version import __version__
-from jfm.cli import check, fia, fit, inspect, optimize, project, rust, stages, study, validate
+from jfm.cli import check, demo, fia, fit, inspect, optimize, project, report, rust, stages, study, validate
 from jfm.errors import InputError, JfmWarning
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
 )
+app.command("demo")(demo.command)
 app.command("inspect")(inspect.command)
 app.command("fit")(fit.command)
 app.command("check")(check.command)
 app.command("validate")(validate.command)
 app.command("project")(project.command)
 app.command("optimize")(optimize.command)
+app.command("report")(report.command)
 app.command("run")(study.command)
 app.add_typer(fia.app, name="fia")
 app.add_typer(stages.app, name="stages")

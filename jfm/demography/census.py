@@ -167,7 +167,7 @@ class Census:
                 names = ", ".join(np.array(self.stages)[empty])
                 warn(f"Nobody was followed from stage {names} in {year:g}. It gets the rates of all years.")
             covariance = np.where(empty[:, None, None], overall, alone._sampling_covariance(alone._tallies()))
-            matrices[float(year)] = alone._finished(np.where(empty, pooled, rates), covariance)
+            matrices[year.item()] = alone._finished(np.where(empty, pooled, rates), covariance)
         return matrices
 
     def bootstrap(self, *, method: str = "mean", draws: int = 2000, seed: int = 0) -> StageMatrix:

@@ -13,6 +13,11 @@ M2_PER_HA = 10_000
 STEP_TOLERANCE = 0.25
 
 
+def tidy_years(years: np.ndarray) -> np.ndarray:
+    """Whole years as integers, so that tables show 2010 and not 2010.0."""
+    return years.astype(int) if (years % 1 == 0).all() else years
+
+
 def whole_steps(years: np.ndarray, step_years: float) -> tuple[Int[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
     """The steps in each interval, and whether it is a whole number of them, one or more."""
     steps = np.round(years / step_years)

@@ -14,6 +14,10 @@ from jfm.inference.likelihoods import Likelihood
 from jfm.inference.nuts import Posterior, Sampler, Target, constrain, sample
 from jfm.inference.priors import Layout, Normal, earlier_prior, learn_pooling, pooled_prior
 
+# Seven steps cross a whitened normal posterior. More would cost double, and only swing each draw to the
+# mirror image of the last, which explores the tails badly.
+_DEPTH = 3
+
 
 def equation_model(
     layout: Layout, likelihood: Likelihood, mean: Float[Array, " n"], root: Float[Array, "n n"]
@@ -57,7 +61,14 @@ def fit_equation(
             return _approximate(Target.of(equation_model, *data), sampler, start)
     label = f"Fitting {layout.equation}"
     return sample(
-        equation_model, *data, sampler=sampler, start=start, adapt_mass=False, label=label, progress=progress
+        equation_model,
+        *data,
+        sampler=sampler,
+        start=start,
+        adapt_mass=False,
+        max_depth=_DEPTH,
+        label=label,
+        progress=progress,
     )
 
 

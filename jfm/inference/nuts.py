@@ -119,6 +119,7 @@ class _Chain(eqx.Module):
     warmup: int = eqx.field(static=True)
     target_accept: float = eqx.field(static=True)
     adapt_mass: bool = eqx.field(static=True)
+    max_depth: int = eqx.field(static=True)
 
     def _kernel(self, key: Array, z: Array) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
         start, advance = hmc(lambda z: self.target.energy(self.mode + self.root @ z), algo="NUTS")
@@ -129,6 +130,7 @@ class _Chain(eqx.Module):
             adapt_mass_matrix=self.adapt_mass,
             target_accept_prob=self.target_accept,
             trajectory_length=None,
+            max_tree_depth=self.max_depth,
             rng_key=key,
         )
         return state, advance
@@ -155,6 +157,7 @@ def sample(
     sampler: Sampler,
     start: dict[str, Any] | None = None,
     adapt_mass: bool = True,
+    max_depth: int = 10,
     label: str = "Sampling",
     progress: bool = False,
 ) -> Posterior:
@@ -170,7 +173,13 @@ def sample(
         target = Target.of(model, *data)
         mode, root = target.approximate(start)
         chain = _Chain(
-            target, jnp.asarray(mode), jnp.asarray(root), sampler.warmup, sampler.target_accept, adapt_mass
+            target,
+            jnp.asarray(mode),
+            jnp.asarray(root),
+            sampler.warmup,
+            sampler.target_accept,
+            adapt_mass,
+            max_depth,
         )
         offsets = np.random.default_rng(sampler.seed).normal(size=(sampler.chains, mode.size))
         keys = jax.random.split(jax.random.key(sampler.seed), sampler.chains)

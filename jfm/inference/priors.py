@@ -63,9 +63,13 @@ _SCALES = {
 }
 # Climate varies between places only, where it is confounded with all else, so its terms are held near zero.
 _CLIMATE_SHRINKAGE = 0.05
-# Too few plots are over 45 m²/ha to show self-thinning, yet a long forecast needs it. This prior supplies
-# it: each further 10 m²/ha about triples mortality.
-_SELF_THINNING, _SELF_THINNING_SHRINKAGE = 0.45, 0.05
+# Plots hold too few very dense stands and very large trees to show how they die, yet a long forecast is
+# made of them. These priors, a mean and a shrinkage each, supply it: mortality about triples with each
+# 10 m²/ha over 45, and rises by about a third with each 20 cm over 40.
+_ASSUMED: dict[tuple[str, Term], tuple[float, float]] = {
+    ("mortality", ("crowding",)): (0.45, 0.05),
+    ("mortality", ("large",)): (0.12, 0.1),
+}
 # How far a user's forest may depart from an earlier model's, in units of the term SD above.
 _DEPARTURE_OF_CONSTANT, _DEPARTURE_OF_TERM, _DEPARTURE_OF_SPREAD = 0.6, 0.1, 0.25
 
@@ -117,14 +121,14 @@ class Layout:
         return np.column_stack([flat(self.equation)[:, *np.array(self.cells).T], *spreads])
 
 
-def _shrinkage(term: Term) -> float:
-    if term == ("crowding",):
-        return _SELF_THINNING_SHRINKAGE
+def _shrinkage(equation: str, term: Term) -> float:
+    if (equation, term) in _ASSUMED:
+        return _ASSUMED[equation, term][1]
     return _CLIMATE_SHRINKAGE if set(term) & set(CLIMATE) else 1
 
 
 def _term_sd(equation: str, term: Term) -> float:
-    return _SCALES[equation][2] * _shrinkage(term)
+    return _SCALES[equation][2] * _shrinkage(equation, term)
 
 
 def _exchangeable(covariance: Matrix, places: list[int], shared_sd: float, own_sd: float) -> None:
@@ -136,7 +140,8 @@ def pooled_prior(layout: Layout, between: dict[Term, float] | None = None) -> No
     size, (constant, constant_sd, _) = len(layout.labels), _SCALES[layout.equation]
     prior = Normal(np.zeros(size), np.zeros((size, size)))
     prior.mean[layout.places(())] = constant
-    prior.mean[layout.places(("crowding",))] = _SELF_THINNING * (layout.equation == "mortality")
+    for term in filter(None, layout.terms):
+        prior.mean[layout.places(term)] = _ASSUMED.get((layout.equation, term), (0, 1))[0]
     for term in layout.terms:
         sd = _term_sd(layout.equation, term)
         own = (between or {}).get(term, sd / 2)
@@ -158,7 +163,11 @@ def learn_pooling(layout: Layout, posterior: Normal) -> tuple[Normal, Vector]:
     values, vectors = np.linalg.eigh(precision - prior_precision)
     information = (vectors * np.maximum(values, 0)) @ vectors.T
     score = (information + prior_precision) @ posterior.mean - prior_precision @ prior.mean
-    start = {term: _term_sd(layout.equation, term) / 2 for term in layout.terms if _shrinkage(term) == 1}
+    start = {
+        term: _term_sd(layout.equation, term) / 2
+        for term in layout.terms
+        if _shrinkage(layout.equation, term) == 1
+    }
     between = dict(start)
     for _ in range(20):
         prior = pooled_prior(layout, between)

@@ -28,6 +28,8 @@ VAGUE_SHAPE, VAGUE_RATE = 1.0, 0.1
 # Keeps the negative binomial's log-gammas from cancelling as it tends to a Poisson.
 _LEAST_SPREAD = 1e-3
 _LINEAR = 10.0
+# Where `_stretched` is 1, for a large shape.
+_STRETCHED_ONE = np.log(np.expm1(_LINEAR * np.log1p(1 / _LINEAR)))
 
 
 class Layout(eqx.Module):
@@ -110,9 +112,12 @@ def _log_births(layout: Layout, log_moves: Float[Array, " move"]) -> tuple[Array
             first, grown, stayed = indirect[birth]
             shape = rate * jnp.exp(values[first] + log_moves[grown] - log_moves[stayed])
         if birth in layout.spiked:
-            values[birth], jacobian = _stretched(values[birth], shape)
-            values[birth] -= jnp.log(layout.sharpness[birth] + rate / (shape + 1))
-            prior += jacobian
+            # Where no counts bear on it, a large shape pins the birth near its mean: avoid that funnel.
+            unit = 1 / (layout.sharpness[birth] + rate / (shape + 1))
+            width = (1 + shape * (unit * rate / (shape + 1)) ** 2) ** -0.5
+            log_value, jacobian = _stretched(_STRETCHED_ONE + width * values[birth], shape)
+            values[birth] = log_value + jnp.log(unit)
+            prior += jacobian + jnp.log(width)
         scaled = values[birth] + jnp.log(rate)
         prior += shape * scaled - jnp.exp(scaled) - gammaln(shape)
     return jnp.array(values), prior

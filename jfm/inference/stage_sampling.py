@@ -18,6 +18,8 @@ from jfm.inference.stage_data import Pairs, pair_counts, tally_fates, uninformed
 from jfm.inference.stage_fit import StageFit
 from jfm.inference.stage_model import VAGUE_SHAPE, Layout, stage_posterior
 
+_FEW_COUNTS = 5
+
 
 def _error(posterior: Posterior, pairs: tuple[Pairs, ...], size: int, seed: int) -> np.ndarray:
     """Each stage's error by draw. Given the rates, a precision is gamma, so it is drawn here."""
@@ -40,6 +42,16 @@ def _layout(cycle: LifeCycle, visits: Visits | None, sites: list[str]) -> Layout
     later = visits.followed + 1
     totals = np.nansum(visits.counts[later[np.isin(visits.site[later], sites)]], 0)
     return Layout.of(cycle, area.filled(visits.area.max()), totals)
+
+
+def _warn_of_few_counts(cycle: LifeCycle, pairs: tuple[Pairs, ...], group: slice, where: str) -> None:
+    """An error that few counts leave free can excuse any rate, and the flat prior then takes over."""
+    counted = sum((block.observations[group].sum(0) for block in pairs), np.zeros(len(cycle.stages)))
+    if few := [stage for stage, n in zip(cycle.stages, counted, strict=True) if 0 < n < _FEW_COUNTS]:
+        warn(
+            f"Fewer than {_FEW_COUNTS} counts of {', '.join(few)} are fitted{where}, so the rates that feed "
+            "them lean on the prior. Give plots separately rather than their sum."
+        )
 
 
 def _warn_of_prior_conflict(cycle: LifeCycle, layout: Layout, births: np.ndarray) -> None:
@@ -79,6 +91,7 @@ def sample_stages(
             raise InputError(f"There is nothing to fit{where}. Give two visits to a plot, or tagged fates.")
         if blind:
             warn(f"No data{where} bear on {', '.join(blind)}. Their draws, and so lambda, rest on the prior.")
+        _warn_of_few_counts(cycle, pairs, group, where)
 
     runs, errors = [], []
     for group in together:

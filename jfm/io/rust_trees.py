@@ -61,8 +61,8 @@ def _mend(visits: pd.DataFrame, table: Table, recoveries: Recoveries) -> tuple[p
     revived = (visits["state"] == DEAD) & (_least_from_here_on(visits) < DEAD)
     if revived.any():
         warn(
-            f"{table.name}: {revived.sum():,} records of dead trees are left out, because the tree was alive "
-            f"at a later visit (the first is row {table.rows[revived[revived].index.min()]})."
+            f"{table.name}: records of a dead tree that is alive at a later visit are left out "
+            f"({revived.sum():,} in all; the first is row {table.rows[revived[revived].index.min()]})."
         )
     visits = visits[~revived]
     recovered = visits.groupby("tree")["state"].diff() < 0
@@ -70,9 +70,9 @@ def _mend(visits: pd.DataFrame, table: Table, recoveries: Recoveries) -> tuple[p
     if count:
         other = next(name for name in _HANDLING if name != recoveries)
         warn(
-            f"{table.name}: {count:,} trees go from infected to healthy, which the model forbids (the first "
-            f"is row {table.rows[recovered[recovered].index.min()]}). {_HANDLING[recoveries]}. "
-            f"Compare --recoveries {other}."
+            f"{table.name}: trees go from infected to healthy, which the model forbids ({count:,} in all; "
+            f"the first is row {table.rows[recovered[recovered].index.min()]}). "
+            f"{_HANDLING[recoveries]}. Compare --recoveries {other}."
         )
     stay = recoveries == "stay-infected"
     states = visits.groupby("tree")["state"].cummax() if stay else _least_from_here_on(visits)

@@ -44,18 +44,21 @@ def _plain(value: Any) -> Any:
     raise TypeError(f"{type(value).__name__} cannot be stored as JSON")
 
 
+def library_versions() -> dict[str, str]:
+    versions = {"jfm": __version__, "python": platform.python_version()}
+    return versions | {name: metadata.version(name) for name in _LIBRARIES}
+
+
 def write_store(
     groups: dict[str, "xr.Dataset"], path: str | Path, *, kind: str, version: int, meta: dict[str, Any]
 ) -> None:
     """Write `groups` to one NetCDF file, atomically. Group "/" is the root."""
     import xarray as xr
 
-    libraries = {"jfm": __version__, "python": platform.python_version()}
-    libraries |= {name: metadata.version(name) for name in _LIBRARIES}
     root = groups.get("/", xr.Dataset()).assign_attrs(
         jfm_kind=kind,
         jfm_format=version,
-        jfm_libraries=json.dumps(libraries),
+        jfm_libraries=json.dumps(library_versions()),
         jfm_meta=json.dumps(meta, default=_plain),
         jfm_groups=json.dumps(list(groups)),
     )
@@ -109,3 +112,16 @@ def read_store(path: str | Path, *, kind: str, version: int) -> Stored:
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise InputError(f"{path} is truncated or damaged. Copy it again, or make it anew.") from error
     return Stored(groups, meta, int(attrs["jfm_format"]), libraries)
+
+
+def stored_kind(path: Path) -> str | None:
+    """What a file holds, or None if jfm did not write it."""
+    import xarray as xr
+
+    if not path.is_file():
+        raise InputError(f"{path} does not exist. Give a file that jfm wrote.")
+    try:
+        with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False, phony_dims="access") as root:
+            return root.attrs.get("jfm_kind")
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} is truncated, damaged or not NetCDF-4. Copy it again.") from error

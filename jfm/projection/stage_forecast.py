@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jfm.demography.names import positive, stage_index
 from jfm.demography.summary import describe
-from jfm.demography.visits import M2_PER_HA, Visits
+from jfm.demography.visits import M2_PER_HA, Visits, tidy_years
 from jfm.errors import InputError, warn
 from jfm.io.table import listing
 from jfm.projection.stages import Ensemble, simulate
@@ -75,7 +75,7 @@ class Projector:
         return {int(step): np.flatnonzero(here & (census == step)) for step in np.unique(census[here])}
 
     def _year(self, rows: np.ndarray) -> float:
-        return float(np.quantile(self.visits.year[rows], 0.5, method="lower"))
+        return np.quantile(self.visits.year[rows], 0.5, method="lower").item()
 
     def _complete(self, rows: np.ndarray) -> np.ndarray:
         return rows[~np.isnan(self.visits.counts[rows]).any(-1)]
@@ -85,6 +85,7 @@ class Projector:
         return simulate(self.ensembles[site], self.visits.counts[row], areas, self.seed, f"{site}/{plot}")
 
     def _table(self, paths: np.ndarray, years: np.ndarray, site: str) -> pd.DataFrame:
+        years = tidy_years(years)
         cells = pd.MultiIndex.from_product([years, [*self.stages, *self.groups]], names=["year", "stage"])
         columns = {name: x.ravel() for name, x in describe(self._with_groups(paths).swapaxes(0, 1)).items()}
         table = pd.DataFrame(columns, cells).reset_index()

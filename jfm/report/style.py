@@ -1,7 +1,9 @@
 """What all figures share: colours, axes and saving."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -33,3 +35,16 @@ def plain(text: object) -> str:
 def save(figure: Figure, path: Path) -> None:
     with atomic_path(path) as scratch:
         figure.savefig(scratch, format=path.suffix.lstrip(".") or "png", dpi=150)
+
+
+def short(text: object, length: int = 34) -> str:
+    """A label cut to fit a figure. Its end is kept, since that is where paths and scenarios differ."""
+    text = str(text)
+    return plain(text if len(text) <= length else "…" + text[1 - length :])
+
+
+def legend_above(ax: Axes, handles: Sequence[Artist], labels: Sequence[str]) -> None:
+    """A legend that hides no data, in as many columns as its labels allow."""
+    columns = min(len(labels), max(58 // (max(map(len, labels)) + 6), 1))
+    style = {"frameon": False, "fontsize": "small", "handlelength": 1.6, "columnspacing": 1.2}
+    ax.legend(handles, labels, loc="lower left", bbox_to_anchor=(-0.1, 1), ncols=columns, **style)

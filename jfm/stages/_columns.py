@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jfm.demography.names import DEAD
-from jfm.demography.visits import ONE_SITE
+from jfm.demography.visits import ONE_SITE, tidy_years
 from jfm.errors import InputError
 from jfm.io.options import ReadOptions
 from jfm.io.table import Table, read_table
@@ -35,7 +35,7 @@ def labels(table: Table, name: str, default: str = ONE_SITE) -> np.ndarray:
 
 
 def times(table: Table) -> np.ndarray:
-    return table.years(table.require(*YEAR))
+    return tidy_years(table.years(table.require(*YEAR)))
 
 
 def individuals(table: Table) -> np.ndarray:

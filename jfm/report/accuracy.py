@@ -1,0 +1,82 @@
+"""Figures of a fit and of its validation."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jfm.errors import InputError
+from jfm.forest.model import Model
+from jfm.forest.predictors import EQUATIONS
+from jfm.forest.tables import GROUP_NAMES
+from jfm.inference.validation import Validation
+from jfm.report.style import axis, colour, legend_above, plain, short
+
+# More points than this would only hide each other, and make the page slow.
+_MOST_POINTS = 1500
+_UNITS = {"growth": "cm a year", "mortality": "probit", "recruitment": "Tobit score", "ingrowth": "log rate"}
+
+
+def observed_against_predicted(validation: Validation, ax: Axes | None = None) -> Axes:
+    """Each scored interval's basal area at its second visit. Over 1,500 are thinned evenly."""
+    ax = axis(ax, "Predicted basal area (m²/ha)", "Observed basal area (m²/ha)")
+    rows = validation.plots[validation.plots["scored"]]
+    rows = rows[:: -(-len(rows) // _MOST_POINTS)]
+    inside = rows["observed"].between(rows["q05"], rows["q95"])
+    ax.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
+    points = [
+        ax.plot(part["predicted"], part["observed"], marker, color=colour(at), markersize=3.5, alpha=0.6)[0]
+        for at, (part, marker) in enumerate([(rows[inside], "o"), (rows[~inside], "x")])
+    ]
+    legend_above(ax, points, ["inside its 90% interval", "outside"])
+    return ax
+
+
+def class_fit(validation: Validation, group: str | None = None, ax: Axes | None = None) -> Axes:
+    """Mean basal area by class, observed with its 95% interval and predicted (Ma 2016, Fig. 2-4).
+
+    `group` is the one with the most basal area by default.
+    """
+    table = validation.classes
+    group = group or str(table.groupby("group")["observed"].sum().idxmax())
+    if (rows := table[table["group"] == group]).empty:
+        raise InputError(f"The validation has no group {group!r}. Use {', '.join(table['group'].unique())}.")
+    ax = axis(ax, "Lower edge of the diameter class (cm)", plain(f"{GROUP_NAMES.get(group, group)} (m²/ha)"))
+    seen = ax.errorbar(
+        rows["class_from_cm"], rows["observed"], 1.96 * rows["observed_se"], fmt="o", markersize=4
+    )
+    (line,) = ax.plot(rows["class_from_cm"], rows["predicted"], color=colour(1))
+    legend_above(ax, [seen[0], line], ["observed", "predicted"])
+    return ax
+
+
+def coefficients(model: Model, equation: str = "growth", ax: Axes | None = None) -> Axes:
+    """Each group's posterior mean and 90% interval, for every term but the constant."""
+    if equation not in EQUATIONS:
+        raise InputError(f"equation must be one of {', '.join(EQUATIONS)}, not {equation!r}.")
+    ax = axis(ax, f"Effect of one unit ({_UNITS[equation]})", "")
+    terms = np.flatnonzero([bool(term) for term in model.spec.terms(equation)])
+    draws = np.where(model.spec.applies(equation), model.posterior[equation].to_numpy(), np.nan)[..., terms]
+    points, groups = [], list(model.spec.groups)
+    for at, group in enumerate(np.moveaxis(draws, 2, 0)):
+        rows = np.arange(len(terms)) + 0.7 * ((at + 0.5) / len(groups) - 0.5)
+        ax.hlines(rows, *np.quantile(group, [0.05, 0.95], axis=(0, 1)), color=colour(at), linewidth=0.8)
+        points += ax.plot(group.mean((0, 1)), rows, "osD^v<>"[at % 7], color=colour(at), markersize=2.5)
+    ax.axvline(0, color="0.4", linewidth=0.8)
+    names = [short(getattr(model.spec, equation)[term].partition("@")[0], 28) for term in terms]
+    ax.set_yticks(np.arange(len(terms)), names, fontsize="small")
+    ax.set_ylim(max(len(terms), 1) - 0.5, -0.5)
+    ax.legend(
+        points, map(plain, groups), frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)
+    )
+    return ax
+
+
+def traces(model: Model, parameter: str = "growth_plot_sd", ax: Axes | None = None) -> Axes:
+    """One parameter's draws in each chain. Chains that have mixed cannot be told apart."""
+    known = [str(name) for name, values in model.posterior.items() if values.ndim == 2]
+    if parameter not in known:
+        raise InputError(f"parameter must be one of {', '.join(known)}, not {parameter!r}.")
+    ax, draws = axis(ax, "Draw", parameter.replace("_", " ")), model.posterior[parameter]
+    draws = draws[:, :: -(-draws.sizes["draw"] // 250)]
+    for at, chain in enumerate(draws.to_numpy()):
+        ax.plot(draws["draw"], chain, color=colour(at), linewidth=0.5, alpha=0.8)
+    return ax

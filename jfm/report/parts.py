@@ -1,0 +1,90 @@
+"""What a page is made of: chapters of sentences, figures and tables."""
+
+import io
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import matplotlib
+import pandas as pd
+from markupsafe import Markup
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Chart:
+    caption: str
+    svg: Markup
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table. `folded` hides a long one until it is asked for."""
+
+    caption: str
+    header: list[str]
+    rows: list[list[str]]
+    numeric: list[bool]
+    folded: bool
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    text: str = ""
+    charts: list[Chart] = field(default_factory=list)
+    tables: list[Grid] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Chapter:
+    """One result. answer: sentences that lead. numbers: a label, a value and a note for each headline."""
+
+    title: str
+    answer: list[str]
+    numbers: list[tuple[str, str, str]]
+    sections: list[Section]
+    info: Mapping[str, Any]
+
+
+def number(value: float, like: float | None = None) -> str:
+    """About three digits, or as many as suit a value of the size of `like`."""
+    if not math.isfinite(value):
+        return "–"
+    size = abs(value if like is None else like)
+    digits = 0 if size >= 100 or size == 0 else 1 if size >= 5 else 2 if size >= 0.1 else 4
+    return f"{round(value, digits) + 0:,.{digits}f}".replace("-", "−")
+
+
+def amount(value: float, unit: str) -> str:
+    if unit.startswith("$"):
+        return f"{'−' * bool(value <= -0.5)}${abs(value):,.0f}{unit[1:]}"
+    return number(value) if unit == "Shannon index" else f"{number(value)} {unit}"
+
+
+def grid(caption: str, frame: pd.DataFrame) -> Grid:
+    columns = []
+    for _, values in frame.items():
+        size = values.abs().max() if values.dtype.kind == "f" else 0
+        columns.append([number(x, size) if values.dtype.kind == "f" else str(x) for x in values])
+    numeric = [dtype.kind in "fi" for dtype in frame.dtypes]
+    header = [str(name).replace("_", " ") for name in frame]
+    return Grid(caption, header, [list(row) for row in zip(*columns, strict=True)], numeric, len(frame) > 24)
+
+
+def chart(caption: str, draw: Callable[[Axes], object], height: float | None = None) -> Chart:
+    """A figure as SVG. Fixed margins halve the time; give a `height` (inches) where labels need a layout."""
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": caption, "font.size": 10}):
+        figure = Figure(figsize=(5.4, height or 3.2), layout="constrained" if height else None)
+        draw(ax := figure.add_subplot())
+        if not height:
+            legend = ax.get_legend()
+            above = 0.12 + (legend.get_window_extent().height / figure.dpi + 0.05 if legend else 0)
+            figure.set_figheight(total := 3.0 + above)
+            figure.subplots_adjust(0.14, 0.5 / total, 0.97, 1 - above / total)
+        text = io.StringIO()
+        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    # Matplotlib has escaped every label in it.
+    return Chart(caption, Markup(text.getvalue()[text.getvalue().index("<svg") :]))
