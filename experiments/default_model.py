@@ -62,8 +62,15 @@ kept = {"draw": slice(None, None, 3)}
 sources = {
     Path(name).relative_to(args.data).as_posix(): value for name, value in model.info["sources"].items()
 }
+# Most plots are Minnesota's, but a stand without a climate is taken to be a Central Hardwood one.
+home, ranges = inventory.select(ids["central hardwoods"]), model.ranges.copy()
+ranges.loc[["temperature", "precipitation", "elevation"], "mean"] = (
+    home.plots[list(SITE)[:3]].mean().to_numpy()
+)
 thinned = replace(
     model,
+    ranges=ranges,
+    stand=mean_stand(home),
     posterior=model.posterior.isel(kept),
     sample_stats=model.sample_stats.isel(kept),
     info=model.info | {"sources": sources},

@@ -3,25 +3,14 @@
 The paper's plots are not public. These data are SIMULATED to its design: 8 plots in 1990, 2000 and 2010.
 """
 
-import argparse
-import sys
-from pathlib import Path
-
 import pandas as pd
+from _setup import arguments
 from matplotlib.figure import Figure
 
 from jfm import stages
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--data", type=Path, default=Path(__file__).resolve().parents[2] / "shared" / "data")
-parser.add_argument("--out", type=Path, default=Path("results/kaylor_forecast"))
-parser.add_argument("--quick", action="store_true")
-args = parser.parse_args()
+args = arguments(__doc__)
 folder = args.data / "stages"
-if not folder.is_dir():
-    print(f"Skipped: there is no {folder}.")
-    sys.exit(0)
-args.out.mkdir(parents=True, exist_ok=True)
 
 fit = stages.fit(
     folder / "fir_simulated_counts.csv",

@@ -1,5 +1,5 @@
-"""Ma (2016), chapter 2, on the Central Hardwood states' plots: validation, the forecast with and without fire,
-and the hierarchical partitioning of Table A4.
+"""Ma (2016), chapter 2, on the Central Hardwood states' plots: validation, the forecast with and without
+fire, and the hierarchical partitioning of Table A4.
 """
 
 import itertools
@@ -37,7 +37,8 @@ shares = (
 table = table[metrics].join(100 * shares[groups])
 table.to_csv(args.out / "forecast.csv")
 print(
-    f"{len(plots.plots)} plots, trees from 12.7 cm\n{validation}\n\nGroups are in % of basal area\n{table.round(2).to_string()}"
+    f"{len(plots.plots)} plots, trees from 12.7 cm\n{validation}\n\nGroups are in % of basal area\n"
+    f"{table.round(2).to_string()}"
 )
 jfm.write_report([validation, forecast], args.out / "report.html")
 

@@ -41,7 +41,7 @@ for metric in metrics:
         for function in (jfm.fuzzy_overlap, jfm.compare)
     )
     print(
-        f"{metric}, RCP2.6 against RCP8.5: the fuzzy sets share {overlap['shared_area'].mean():.0%} of their area, "
-        f"and RCP2.6 is the higher with probability {paired['probability'].mean():.2f}."
+        f"{metric}, RCP2.6 against RCP8.5: the fuzzy sets share {overlap['shared_area'].mean():.0%} "
+        f"of their area, and RCP2.6 is the higher with probability {paired['probability'].mean():.2f}."
     )
 jfm.write_report(forecast, args.out / "report.html")

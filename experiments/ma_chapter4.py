@@ -11,8 +11,7 @@ from _setup import arguments
 from matplotlib.figure import Figure
 
 import jfm
-from jfm.report.plan import harvest_schedule, trade_off_curve
-from jfm.report.style import save
+from jfm.figures import harvest_schedule, trade_off_curve
 
 # The paper's names for the methods, and its weighted NPVs ($/ha) with each cycle.
 METHODS = {"single": "maximum", "robust": "feasible", "tree": "adaptive"}
@@ -22,7 +21,7 @@ ECOLOGICAL = ["species_diversity", "size_diversity", "carbon"]
 args = arguments(__doc__, needs_data=False)
 warnings.filterwarnings("ignore", "The plan clears|On fresh members")
 settings = {"economics": jfm.Economics(prices="table-4-1"), "starts": 1}
-settings |= {"members": 2, "fresh_members": 10} if args.quick else {"members": 16, "fresh_members": 100}
+settings |= {"members": 2, "fresh_members": 10} if args.quick else {"members": 8, "fresh_members": 50}
 stand, summary, harvests = jfm.examples("oak-hickory"), [], []
 
 for cycle, number in [(20, 3)] if args.quick else [(10, 2), (20, 3)]:
@@ -36,19 +35,19 @@ for cycle, number in [(20, 3)] if args.quick else [(10, 2), (20, 3)]:
             values = (plan.info["tuned"]["objective"], plan.objective, plan.standard_error)
             summary.append((cycle, criterion, name, *values, printed if criterion == "npv" else None))
             if (method, criterion) == ("robust", "npv"):
-                save(harvest_schedule(plan).figure, args.out / f"schedule_{cycle}.png")
+                harvest_schedule(plan).figure.savefig(args.out / f"schedule_{cycle}.png")
                 for by in ("year", "size", "group"):
                     taken = plan.table.groupby(by, sort=False)["basal_area_m2_ha"].sum()
                     harvests += [(cycle, by, *row) for row in taken.items()]
     pd.DataFrame(columns).to_csv(args.out / f"table_4-{number}.csv")
 
     if not args.quick:
-        plan = jfm.optimize(stand, cycle=cycle, trade_off=True, **settings | {"members": 8})
+        plan = jfm.optimize(stand, cycle=cycle, trade_off=True, **settings | {"members": 4})
         plan.trade_off.to_csv(args.out / f"figure_4-4_{cycle}.csv", index=False)
         figure = Figure(figsize=(15, 4), layout="constrained")
         for ax, criterion in zip(figure.subplots(1, 3, sharey=True), ECOLOGICAL, strict=True):
             trade_off_curve(plan, criterion, ax)
-        save(figure, args.out / f"figure_4-4_{cycle}.png")
+        figure.savefig(args.out / f"figure_4-4_{cycle}.png")
 
 tables = {
     "summary": pd.DataFrame(

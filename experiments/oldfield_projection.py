@@ -1,24 +1,17 @@
 """Oldfield et al. (2021): growth rate, elasticities and the 50-year projection of chestnut oak, from Table 3.
 
 The paper shows its 2015 counts only in a figure, so the start is ASSUMED. It keeps to the text: 27,125 in
-class A, 511 in classes B to G, and 115 canopy trees (2,656 seedlings at 23 each). The split of B to F is ours.
+class A, 511 in classes B to G, and 115 canopy trees (2,656 seedlings at 23 each). B to F are our split.
 """
 
-import argparse
-from pathlib import Path
-
+from _setup import arguments
 from matplotlib.figure import Figure
 
 from jfm import stages
 
 ASSUMED_START = {"A": 27_125, "B": 250, "C": 15, "D": 8, "E": 13, "F": 110, "G": 115}
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--data", type=Path, help="not used: the matrix is built in")
-parser.add_argument("--out", type=Path, default=Path("results/oldfield_projection"))
-parser.add_argument("--quick", action="store_true")
-args = parser.parse_args()
-args.out.mkdir(parents=True, exist_ok=True)
+args = arguments(__doc__, needs_data=False)
 
 oak = stages.LifeCycle.load("chestnut-oak").matrix()
 analysis = stages.analyze(oak, start=ASSUMED_START)

@@ -5,31 +5,20 @@ infected. It was first recorded in 2016, so the earlier visits cannot tell the t
 left out. Some stems recover, which the model forbids: both ways of reading them are fitted.
 """
 
-import argparse
-import sys
-from pathlib import Path
-
 import pandas as pd
+from _setup import arguments
 
 from jfm import rust
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--data", type=Path, default=Path(__file__).resolve().parents[2] / "shared" / "data")
-parser.add_argument("--out", type=Path, default=Path("results/rust_ash"))
-parser.add_argument("--quick", action="store_true", help="fit the default handling alone")
-arguments = parser.parse_args()
-
-source = arguments.data / "rust" / "scbi_ash_health.csv"
-if not source.exists():
-    print(f"{source} is absent, so there is nothing to fit.")
-    sys.exit(0)
+args = arguments(__doc__)
+source = args.data / "rust" / "scbi_ash_health.csv"
 
 census = pd.read_csv(source, dtype={"tag": str, "stem": str})
 visits = census[census["year"] >= 2016]
 print(f"{len(census) - len(visits):,} of {len(census):,} records are from before 2016, and are left out.")
 
 fits = {"stay-infected": rust.fit(visits, model=1)}
-if not arguments.quick:
+if not args.quick:
     fits["never-infected"] = rust.fit(visits, model=1, recoveries="never-infected")
     # The model takes the rates to be constant. A fit to each year alone shows whether they are.
     for year in (2016, 2017, 2018):
@@ -41,9 +30,8 @@ notes = pd.DataFrame({name: fit.data | fit.diagnostics for name, fit in fits.ite
 notes = notes[["trees", "tree_intervals", "recovered_trees", "false_death_records", "r_hat", "divergences"]]
 print(f"\nYearly rates\n{rates.round(4).to_string()}\n\n{notes.to_string()}")
 
-arguments.out.mkdir(parents=True, exist_ok=True)
-rates.to_csv(arguments.out / "rates.csv")
-notes.to_csv(arguments.out / "handling.csv", index_label="fit")
+rates.to_csv(args.out / "rates.csv")
+notes.to_csv(args.out / "handling.csv", index_label="fit")
 
 # The stems that were alive in 2016, projected and as recorded. None of their records is mended here.
 alive = visits[(visits["year"] == 2016) & (visits["state"] != "dead")]
@@ -57,4 +45,4 @@ for state, marker in (("alive", "ko"), ("healthy", "ks"), ("unhealthy", "k^")):
     keys += ax.plot(counts[state], marker, markersize=5, clip_on=False, label=f"recorded {state}")
 ax.legend(handles=keys, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1.02, 1))
 ax.set(xlabel="Years since 2016", ylabel="Stems", title="Ash stems at constant rates")
-ax.figure.savefig(arguments.out / "ash.png", dpi=150)
+ax.figure.savefig(args.out / "ash.png", dpi=150)

@@ -1,25 +1,20 @@
 """Lee and Hong's Figs. 1 to 3, from their model 2 as printed and from a refit to SIMULATED plots."""
 
-import argparse
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import pandas as pd
+from _setup import arguments
 from matplotlib.figure import Figure
 
 from jfm import rust
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--data", type=Path, default=Path(__file__).resolve().parents[2] / "shared" / "data")
-parser.add_argument("--out", type=Path, default=Path("results/rust_figures"))
-parser.add_argument("--quick", action="store_true", help="refit by SUR in place of NUTS")
-arguments = parser.parse_args()
+args = arguments(__doc__, needs_data=False)
 
 models = {"As published": rust.published(2)}
-plots = arguments.data / "rust" / "plantations_simulated.csv"
+plots = args.data / "rust" / "plantations_simulated.csv"
 if plots.exists():
-    models["Refitted to simulated plots"] = rust.fit(plots, method="sur" if arguments.quick else "nuts")
+    models["Refitted to simulated plots"] = rust.fit(plots, method="sur" if args.quick else "nuts")
 else:
     print(f"{plots} is absent, so only the published model is drawn.", file=sys.stderr)
 
@@ -30,7 +25,6 @@ figures = {
     "fig3_hardwoods": {f"{x} hardwoods/acre": replace(stand, hardwoods=x) for x in (300, 600, 900)},
 }
 
-arguments.out.mkdir(parents=True, exist_ok=True)
 tables = {}
 for name, scenarios in figures.items():
     figure = Figure(figsize=(6.5 * len(models), 4.2), layout="constrained")
@@ -39,10 +33,10 @@ for name, scenarios in figures.items():
         forecast = rust.forecast(model, scenarios, until=25)
         rust.plot_forecast(forecast, ax).set_title(title)
         tables[title, name] = forecast.summary()
-    figure.savefig(arguments.out / f"{name}.png", dpi=150)
+    figure.savefig(args.out / f"{name}.png", dpi=150)
 
 table = pd.concat(tables, names=["model", "figure"]).reset_index(["model", "figure"])
-table.to_csv(arguments.out / "summary.csv", index=False)
+table.to_csv(args.out / "summary.csv", index=False)
 totals = table[(table["metric"] == "total") & table["age"].isin([15, 25])]
 print("Total trees per acre, from 500 at age 5")
 print(totals.pivot_table("mean", ["figure", "scenario"], ["model", "age"], sort=False).round(1).to_string())

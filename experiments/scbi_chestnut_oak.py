@@ -4,13 +4,11 @@ Tagged trees on 25.6 ha give five-year fates. Counts on 1 m² quadrats give the 
 The two surveys fall in different years, so each interval starts with the nearest survey of the other kind.
 """
 
-import argparse
-import sys
 import warnings
 from itertools import pairwise
-from pathlib import Path
 
 import pandas as pd
+from _setup import arguments
 from matplotlib.figure import Figure
 
 from jfm import stages
@@ -28,16 +26,8 @@ CYCLE = stages.LifeCycle(
     births=["canopy=>seedling"],
 )
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--data", type=Path, default=Path(__file__).resolve().parents[2] / "shared" / "data")
-parser.add_argument("--out", type=Path, default=Path("results/scbi_chestnut_oak"))
-parser.add_argument("--quick", action="store_true")
-args = parser.parse_args()
+args = arguments(__doc__)
 folder = args.data / "stages"
-if not folder.is_dir():
-    print(f"Skipped: there is no {folder}.")
-    sys.exit(0)
-args.out.mkdir(parents=True, exist_ok=True)
 
 stems = pd.read_csv(folder / "scbi_tagged_stems.csv").query("sp == 'qupr'")
 # Eight blocks serve as replicate plots. A tree's block is that of its first stem.

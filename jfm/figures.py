@@ -1,4 +1,4 @@
-"""The figures of the forest reports. Each takes an optional Matplotlib axis, and returns the one it drew on."""
+"""The figures of the forest reports. Each takes an optional Matplotlib axis, and returns its axis."""
 
 from jfm.report.accuracy import class_fit, coefficients, observed_against_predicted, traces
 from jfm.report.forecast import carbon_pools, comparison, composition, diameter_distribution, fan_chart

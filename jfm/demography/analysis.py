@@ -65,7 +65,7 @@ class Analysis:
 
         def plain(value: np.ndarray) -> Any:
             finite = np.isfinite(value)
-            return np.where(finite, value.astype(object), None).tolist() if finite.any() else None
+            return np.where(finite, value.astype(object), np.array(None)).tolist() if finite.any() else None
 
         result: dict[str, Any] = {"stages": list(self.stages), "step_years": self.step_years}
         if np.ndim(self.lambda_):

@@ -156,7 +156,7 @@ class Census:
         return self._finished(self._estimate(tallies, method), covariance)
 
     def yearly_matrices(self) -> dict[float, StageMatrix]:
-        """A matrix for each interval, by its first year. A stage that was empty then gets its pooled rates."""
+        """A matrix for each interval, by its first year. A stage that was empty gets its pooled rates."""
         pooled, matrices = self._estimate(self._tallies(), "pooled"), {}
         overall = self._sampling_covariance(self._tallies())
         for year in self._years:

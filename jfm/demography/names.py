@@ -36,7 +36,7 @@ def stage_vector(
             stage_index(stage, stages)
         if absent := [stage for stage in stages if stage not in named]:
             raise InputError(f"{what} lacks {', '.join(absent)}. Give a number for every stage.")
-        values = [named[stage] for stage in stages]
+        values = np.array([named[stage] for stage in stages], object)
     try:
         vector = np.asarray(values, float)
     except (TypeError, ValueError):

@@ -38,7 +38,11 @@ def _standard_rates(matrix: StageMatrix) -> tuple[Build, list[str], np.ndarray]:
         model = from_vital_rates(lived, empty.at[moving].set(moved), empty.at[bearing].set(born))
         return model.survival + model.births
 
-    return build, names, np.concatenate([alive, moves[:, *moving], births[:, *bearing]], -1)
+    return (
+        build,
+        names,
+        np.concatenate([alive, moves[:, moving[0], moving[1]], births[:, bearing[0], bearing[1]]], -1),
+    )
 
 
 def _own_rates(

@@ -51,7 +51,8 @@ def _condensed(before: np.ndarray, after: np.ndarray, area: np.ndarray, used: np
     """A few rows for each stage that give the same sum of squares for any matrix, by QR."""
     size, parts = before.shape[1], []
     for stage, rows in enumerate(used.T):
-        factor = np.linalg.qr(np.column_stack([before / area * area[:, [stage]], after[:, stage]])[rows], "r")
+        both = np.column_stack([before / area * area[:, [stage]], after[:, stage]])
+        factor = np.asarray(np.linalg.qr(both[rows], "r"))
         only = np.tile(np.arange(size) == stage, (len(factor), 1))
         parts.append((factor[:, :-1], factor[:, -1:] * only, np.ones(only.shape), only))
     return [np.concatenate(each) for each in zip(*parts, strict=True)]

@@ -64,9 +64,10 @@ class StageFit:
     def draws(self, site: str | None = None) -> pd.DataFrame:
         """One site's draws, with a column for each move, death and birth."""
         cycle, moves = self.life_cycle, self._of(self.moves, site)
-        source, columns = cycle.entries(MOVE)[1], {}
+        source = cycle.entries(MOVE)[1]
+        columns: dict[str, np.ndarray] = {}
         for place, stage in enumerate(cycle.stages):
-            columns |= {cycle.moves[move]: moves[:, move] for move in np.flatnonzero(source == place)}
+            columns |= {cycle.moves[int(move)]: moves[:, move] for move in np.flatnonzero(source == place)}
             columns[f"{stage}{MOVE}{DEAD}"] = 1 - moves[:, source == place].sum(-1)
         return pd.DataFrame(columns | dict(zip(cycle.births, self._of(self.births, site).T, strict=True)))
 

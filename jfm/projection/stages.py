@@ -49,10 +49,9 @@ def _simulate(ensemble: Ensemble, density: Array, areas: Array, seed: Array) -> 
     steps, members = ensemble.choice.shape
     keys = jax.vmap(partial(jax.random.fold_in, jax.random.key(seed)))(jnp.arange(steps))
     start = jnp.broadcast_to(density, (members, len(density)))
-    drivers = ensemble.choice, areas, keys
-    return rollout(lambda state, driver: ensemble.step(state, *driver), start, drivers, lambda state: state)[
-        1
-    ]
+    drivers = jnp.asarray(ensemble.choice), areas, keys
+    _, path = rollout(lambda state, driver: ensemble.step(state, *driver), start, drivers, lambda x: x)
+    return path
 
 
 def simulate(

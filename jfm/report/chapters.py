@@ -34,8 +34,9 @@ def model_chapter(model: Model) -> Chapter:
     else:
         answer.append("It was not sampled by NUTS, so there are no diagnostics.")
     answer.append(
-        f"From plot to plot, growth varies for good by about {float(means['growth_plot_sd']):.0%} and "
-        f"mortality by about {float(means['mortality_plot_sd']):.0%}."
+        "From plot to plot, lasting differences "
+        f"in growth are about {float(means['growth_plot_sd']):.0%} and "
+        f"in mortality about {float(means['mortality_plot_sd']):.0%}."
     )
     effects = [
         chart(
@@ -69,7 +70,7 @@ def validation_chapter(validation: Validation) -> Chapter:
         f"{model['mae']:.2f} m²/ha on average. Assuming no change misses by {unchanged['mae']:.2f}, and the "
         f"model without climate terms by {plain['mae']:.2f}.",
         f"Predictions run {abs(model['bias']):.2f} m²/ha {direction}, and {model['coverage_pct']:.0f}% of "
-        "plots fall inside their 90% interval. These scores flatter a model that was fitted on the same plots.",
+        "plots fall inside their 90% interval. Scores flatter a model that was fitted on the same plots.",
     ]
     if unscored := int((~validation.plots["scored"]).sum()):
         answer.append(f"{unscored:,} more intervals are not scored, since trees were cut, lost or missed.")
@@ -112,8 +113,13 @@ def plan_chapter(plan: Plan) -> Chapter:
         )
     unit = str(values["unit"].iloc[0])
     for row in plan.alternatives.to_dict("records"):
+        other = (
+            "the robust plan"
+            if row["harvest"] == "robust plan"
+            else f"the best fixed regime, {row['harvest']}"
+        )
         side = "above" if row["gain"] >= 0 else "below"
-        answer.append(f"On its objective it is {amount(abs(row['gain']), unit)} {side} {row['harvest']}.")
+        answer.append(f"On its objective it is {amount(abs(row['gain']), unit)} {side} {other}.")
     numbers = [
         (
             name.replace("_", " ").capitalize().replace("Npv", "Net present value"),
@@ -147,7 +153,9 @@ def plan_chapter(plan: Plan) -> Chapter:
         "Other harvests": plan.alternatives,
         "By scenario": plan.scenarios,
     }
-    sections.append(Section("The numbers", tables=[grid(name, x) for name, x in frames.items() if len(x)]))
+    # The lesser standard errors would make these too wide to read; plan.nc has them.
+    narrow = {name: x.filter(regex="(?<!diversity_se)(?<!value_se)$") for name, x in frames.items()}
+    sections.append(Section("The numbers", tables=[grid(name, x) for name, x in narrow.items() if len(x)]))
     return Chapter("Harvest plan", answer, numbers, sections, plan.info)
 
 

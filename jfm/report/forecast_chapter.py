@@ -46,11 +46,13 @@ def _shares(forecast: Forecast, scenario: Scenario) -> pd.DataFrame | None:
 def _answer(forecast: Forecast, main: list[str]) -> list[str]:
     every, metric, years = scenarios(forecast), describe(main[0]), forecast.summary["year"].to_numpy()
     start, ends = float(forecast.summary[main[0]][0, 0, 0, 0, 0]), _ends(forecast, main[0])
-    opening = f"Over {years[-1] - years[0]} years, {metric.label.lower()} goes from {amount(start, metric.unit)} to "
+    opening = f"Over {years[-1] - years[0]} years, {metric.label.lower()} goes from "
+    opening += f"{amount(start, metric.unit)} to "
     if len(every) == 1:
         mean, _, low, _, high = ends[0]
         lines = [
-            f"{opening}{amount(mean, metric.unit)}. Nine outcomes in ten lie between {number(low)} and {number(high)}."
+            f"{opening}{amount(mean, metric.unit)}. "
+            f"Nine outcomes in ten lie between {number(low)} and {number(high)}."
         ]
     else:
         low, high = (
@@ -66,7 +68,8 @@ def _answer(forecast: Forecast, main: list[str]) -> list[str]:
     if "npv" in main[1:] and forecast.summary.sizes["harvest"] > 1:
         values = forecast.summary["npv"].isel(year=-1, statistic=0).mean(["climate", "fire"]).fillna(0)
         lines.append(
-            f"{values.idxmax().item()} earns the most: a present value of {amount(float(values.max()), '$/ha')}."
+            f"{values.idxmax().item()} earns the most: "
+            f"a present value of {amount(float(values.max()), '$/ha')}."
         )
     shares = _shares(forecast, every[0])
     if shares is not None and shares.notna().all(axis=None):
@@ -150,7 +153,8 @@ def forecast_chapter(forecast: Forecast) -> Chapter:
     )
     if len(shown) < len(every):
         fixed = [f"{axis} {shown[0][axis]}" for axis in AXES if len({each[axis] for each in shown}) == 1]
-        text += f" The charts show {len(shown)} of {len(every)} scenarios{', with ' * bool(fixed)}{' and '.join(fixed)}."
+        text += f" The charts show {len(shown)} of {len(every)} scenarios"
+        text += f", with {' and '.join(fixed)}." if fixed else "."
     fans = [chart(describe(name).label, partial(figures.fan_chart, forecast, name)) for name in main]
     sections = [Section("Through the years", text, fans), _stand(forecast, main)]
     if len(every) > 1:

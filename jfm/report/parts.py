@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +12,9 @@ import pandas as pd
 from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+_UNITS = {"_m2_ha": " (m²/ha)", "_m3_ha": " (m³/ha)", "_per_ha": "/ha", "_pct": " (%)", "_cm": " (cm)"}
+_UNIT = re.compile(f"({'|'.join(_UNITS)})$")
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,7 @@ def grid(caption: str, frame: pd.DataFrame) -> Grid:
         size = values.abs().max() if values.dtype.kind == "f" else 0
         columns.append([number(x, size) if values.dtype.kind == "f" else str(x) for x in values])
     numeric = [dtype.kind in "fi" for dtype in frame.dtypes]
-    header = [str(name).replace("_", " ") for name in frame]
+    header = [_UNIT.sub(lambda found: _UNITS[found[0]], str(name)).replace("_", " ") for name in frame]
     return Grid(caption, header, [list(row) for row in zip(*columns, strict=True)], numeric, len(frame) > 24)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from jfm.errors import InputError
 from jfm.io.options import ReadOptions
 from jfm.io.table import Table, read_table
 
-Source = str | Path | pd.DataFrame
+Source: TypeAlias = str | Path | pd.DataFrame
 
 YEAR = ("year", "census_year", "census", "date")
 COUNT = ("count", "n")

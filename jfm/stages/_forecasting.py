@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from jfm.projection.stages import Ensemble
 from jfm.stages._columns import Source, one_of, open_table
 from jfm.stages._observations import COUNT_COLUMNS, as_one_site, read_visits
 
-Start = Source | Mapping[str, float] | ArrayLike
+Start: TypeAlias = Source | Mapping[str, float] | ArrayLike
 
 _MAX_VALUES = 200_000_000
 
@@ -139,7 +140,7 @@ def project(
         if probabilities is not None:
             raise InputError("probabilities are for a list of matrices, not for a fit.")
     else:
-        matrices = list(model) if isinstance(model, list | tuple) else [model]
+        matrices: list[Any] = list(model) if isinstance(model, list | tuple) else [model]
         if not matrices or not all(isinstance(each, StageMatrix) for each in matrices):
             raise InputError("project takes a StageFit, a StageMatrix, or a list of matrices.")
         stages, groups, step_years, noise = matrices[0].stages, {}, matrices[0].step_years, noise or "none"

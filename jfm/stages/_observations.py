@@ -135,6 +135,6 @@ def read_transitions(table: Table, cycle: LifeCycle, visits: Visits | None) -> t
     if missing:
         warn(
             f"{table.name}: the fate of {missing} individuals is missing "
-            f"(row {listing(table.rows[unknown])}). They are left out, which overstates survival if they died."
+            f"(row {listing(table.rows[unknown])}). Leaving them out overstates survival if they died."
         )
     return rows[rows["fate"] != ""], missing

@@ -69,7 +69,8 @@ def test_a_browser_draws_it_without_asking_for_anything_else(page, tmp_path):
     # The page's own policy would hide a stray request, so the test takes it out and looks for one.
     text = re.sub(r'<meta http-equiv="Content-Security-Policy".*?>', "", page.read_text(encoding="utf-8"))
     assert not re.findall(r'(?:src|href)="(?!#|data:)|url\((?!#)|@import', text)
-    probe = """<script>onload = () => { const drawn = [...document.querySelectorAll("svg")].filter(x => x.getBBox().width > 100);
+    probe = """<script>onload = () => {
+      const drawn = [...document.querySelectorAll("svg")].filter(x => x.getBBox().width > 100);
       document.title = [drawn.length, performance.getEntriesByType("resource").length,
                         document.documentElement.scrollWidth - innerWidth].join(" "); }</script>"""
     (tmp_path / "report.html").write_text(text + probe, encoding="utf-8")
