@@ -1,5 +1,7 @@
 """The `jfm` command: its subcommands, its process-wide settings and its exit codes."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -51,12 +53,19 @@ def _configure_jax() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
+def _collect_less() -> None:
+    """The libraries make millions of lasting objects. Searching them for garbage costs a second a command."""
+    gc.set_threshold(200_000, 20, 20)
+    atexit.register(gc.freeze)
+
+
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
 def main() -> None:
     _configure_jax()
+    _collect_less()
     warnings.showwarning = _show_warning
     warnings.simplefilter("default", JfmWarning)
     # The cache is only a speed-up, so a read-only home folder is not worth a warning.

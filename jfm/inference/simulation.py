@@ -20,7 +20,7 @@ from jfm.projection.experiment import Settings, prepare
 from jfm.projection.simulate import first_rates
 
 # Trees/ha for one tree on FIA's four subplots.
-_WEIGHT, _FIRST_YEAR = 14.8709, 2015
+_WEIGHT, _FIRST_YEAR = 14.87, 2015
 _first_rates = jax.jit(first_rates)
 
 

@@ -53,7 +53,10 @@ def write_store(
     groups: dict[str, "xr.Dataset"], path: str | Path, *, kind: str, version: int, meta: dict[str, Any]
 ) -> None:
     """Write `groups` to one NetCDF file, atomically. Group "/" is the root."""
+    import h5py
     import xarray as xr
+
+    from jfm.io.netcdf import write_group
 
     root = groups.get("/", xr.Dataset()).assign_attrs(
         jfm_kind=kind,
@@ -62,11 +65,11 @@ def write_store(
         jfm_meta=json.dumps(meta, default=_plain),
         jfm_groups=json.dumps(list(groups)),
     )
-    with atomic_path(path) as scratch:
-        root.to_netcdf(scratch, engine="h5netcdf")
+    with atomic_path(path) as scratch, h5py.File(scratch, "w", track_order=True) as file:
+        write_group(file, root)
         for name, group in groups.items():
             if name != "/":
-                group.to_netcdf(scratch, mode="a", group=name, engine="h5netcdf")
+                write_group(file.create_group(name, track_order=True), group)
 
 
 def _check_envelope(attrs: dict[str, Any], path: Path, kind: str, version: int) -> None:

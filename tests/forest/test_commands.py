@@ -108,9 +108,7 @@ def test_twenty_plots_are_fitted_checked_and_validated(jfm_command, tmp_path):
         and len(rows) == 20
     )
     large = plots.last_visit().query("dbh_cm >= 20")
-    assert rows["observed"].sum() == pytest.approx(
-        (large["dbh_cm"] ** 2).sum() * 14.8709 * 3.14159265 / 40_000
-    )
+    assert rows["observed"].sum() == pytest.approx((large["dbh_cm"] ** 2).sum() * 14.87 * 3.14159265 / 40_000)
     assert abs(rows["predicted"].sum() / rows["observed"].sum() - 1) < 0.08
 
 

@@ -69,7 +69,7 @@ def test_simulated_parameters_are_recovered_with_calibrated_intervals(truth, fit
     scores = (found["mean"] - true) / found["sd"]
     assert len(scores) == 71 and 0.8 <= true.between(found["q05"], found["q95"]).mean() <= 0.98
     assert 0.7 < np.sqrt(np.mean(scores**2)) < 1.35 and scores.abs().max() < 4
-    assert found.filter(like="growth[", axis=0)["sd"].max() < 0.03
+    assert found.filter(regex=r"^growth\[", axis=0)["sd"].max() < 0.03
 
 
 def test_without_saplings_recruitment_is_the_default_models(fitted):

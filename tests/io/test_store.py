@@ -14,6 +14,11 @@ GROUPS = {
         {"area": ("plot", [1.0, 2.0], {"units": "years"})}, {"plot": ["007", "=1+1"]}, {"title": "é"}
     ),
     "posterior": xr.Dataset({"rate": (("chain", "plot"), np.eye(3))}),
+    "mixed": xr.Dataset(
+        {"burnt": ("year", [True, False]), "note": ("year", np.array(["", "é"], object)), "total": 3},
+        {"year": [0, 1], "calendar_year": ("year", [2010, 2011])},
+    ),
+    "empty": xr.Dataset({"name": ("row", np.array([], str))}),
 }
 
 

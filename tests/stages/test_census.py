@@ -68,8 +68,10 @@ def test_stem_replacement_as_death():
 
 def test_the_dead_that_live_again_are_reported():
     table = records("1 a 2000 5 live, 1 a 2001 NA dead, 1 a 2002 5 live, 1 a 2003 6 live")
-    with pytest.warns(JfmWarning, match="dead and later alive"), pytest.warns(JfmWarning, match="missing"):
+    with pytest.warns(JfmWarning) as caught:
         assert stages.read_census(table, breaks=BREAKS).transitions["fate"].tolist() == ["", "small"]
+    revived, missing = (str(each.message) for each in caught)
+    assert "dead and later alive" in revived and "1 of 2 fates are missing" in missing
 
 
 def test_bootstrap_and_delta_method_agree_with_the_multinomial():

@@ -67,7 +67,7 @@ def test_partly_pooled_sites_recover_their_rates_from_counts_on_unequal_areas():
     }
     counts, tags = [], []
     for site, matrix in truths.items():
-        for plot in range(10):
+        for plot in range(25):
             now = generator.poisson(generator.uniform(10, 60, 2))
             for year, steps in ((2000, 1), (2001, 2), (2003, 0)):
                 counts.append((site, plot, year, *now))
@@ -100,9 +100,8 @@ def test_condensed_counts_keep_their_sum_of_squares():
     assert pairs[0].before.shape[1] < 20
     with jax.enable_x64(True):
         arguments = Layout.of(CYCLE, np.ones(2), np.zeros(2)), pairs, (), "normal", 1
-        trace = log_density(stage_posterior, arguments, {}, {"odds": np.zeros(3), "log_births": np.zeros(1)})[
-            1
-        ]
+        values = {"odds": np.zeros(3), "log_births": np.log([10.0])}
+        _, trace = log_density(stage_posterior, arguments, {}, values)
     squares = ((after - before @ np.array([[1 / 3, 10], [1 / 3, 1 / 2]]).T) ** 2).sum(0)
     assert_allclose(trace["precision_rate"]["value"][0], 0.1 + squares / 2)
 
