@@ -106,7 +106,7 @@ def numba_projection(shared):
 
     def run(members):
         result = np.empty((len(members.years), members.sd.shape[-1]), np.float32)
-        assert result.shape[1] % LANES == 0
+        assert result.shape[1] % LANES == 0 and len(shared.lethal) <= 32 and len(members.sd) <= 8
         project(*shared, *members, result)
         return result
 

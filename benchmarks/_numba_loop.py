@@ -5,10 +5,12 @@ inner loop over members, and polynomial exp, log and erf so that those loops vec
 import numpy as np
 from llvmlite import ir
 from numba import float32 as f
-from numba import int32, njit, prange
+from numba import carray, int32, njit, prange, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
-LANES = 32
+# With fewer members in a block, LLVM unrolls the loops in place of vectorising them.
+LANES = 64
 fast = {"fastmath": True, "error_model": "numpy"}
 
 
@@ -55,83 +57,104 @@ def _cdf(x):
     return tail if x < 0 else f(1) - tail
 
 
+@intrinsic
+def _stack(_, rows):
+    def allocate(context, builder, signature, args):
+        return cgutils.alloca_once(builder, ir.FloatType(), rows.literal_value * LANES)
+
+    return (types.CPointer(f)(rows), allocate) if isinstance(rows, types.IntegerLiteral) else None
+
+
+@njit(inline="always", **fast)
+def _linear(slopes, first, m, a, b, c, rank):
+    sized = slopes[first + 1, m] * a + slopes[first + 2, m] * b + slopes[first + 3, m] * c
+    return slopes[first, m] + sized + slopes[first + 4, m] * rank
+
+
 @njit(**fast)
 def _block(
-    terms, scales, rank_scale, size, dbh, area, per_gap, tall, lethal, trees, coefficients, sd, years, result
+    terms, scales, rank_scale, size, dbh, area, per_gap, tall, lethal, start, coefficients, sd, years, result
 ):
     rows, groups = lethal.shape
-    areas, rank = np.empty((rows, LANES), f), np.empty((rows, LANES), f)
-    stand, slopes = np.empty((9, LANES), f), np.empty((3, 5, LANES), f)
-    whole, over, moving = np.empty(LANES, f), np.empty(LANES, f), np.empty(LANES, f)
+    # On the stack, LLVM can see that arrays do not overlap. Otherwise it leaves the main loop scalar.
+    trees, rank = carray(_stack(256), (32, 8, LANES)), carray(_stack(32), (32, LANES))
+    stand, slopes, now = (
+        carray(_stack(9), (9, LANES)),
+        carray(_stack(15), (15, LANES)),
+        carray(_stack(6), (6, LANES)),
+    )
+    whole, over = carray(_stack(1), LANES), carray(_stack(1), LANES)
+    moving, stems = carray(_stack(1), LANES), carray(_stack(1), LANES)
+    share, death = carray(_stack(1), LANES), carray(_stack(1), LANES)
+    trees[:rows, :groups] = start
     for year in range(len(years)):
-        whole[:], over[:] = 0, 0
+        for k in range(6):
+            for m in range(LANES):
+                now[k, m] = years[year, k, m]
+        for m in range(LANES):
+            whole[m] = over[m] = 0
         for row in range(rows - 1, -1, -1):
-            areas[row] = 0
+            for m in range(LANES):
+                stems[m] = 0
             for group in range(groups):
                 for m in range(LANES):
-                    areas[row, m] += trees[row, group, m] * area[row]
+                    stems[m] += trees[row, group, m]
+            each, counted = area[row], area[row] * tall[row]
             for m in range(LANES):
-                rank[row, m] = whole[m] + areas[row, m] * f(0.5)
-                whole[m] += areas[row, m]
-                over[m] += areas[row, m] * tall[row]
+                rank[row, m] = whole[m] + stems[m] * each * f(0.5)
+                whole[m] += stems[m] * each
+                over[m] += stems[m] * counted
+        centre, per_unit = rank_scale[0], f(1) / rank_scale[1]
         for row in range(rows):
             for m in range(LANES):
-                share = rank[row, m] / (max(rank[row, m], over[m]) + f(2))
-                rank[row, m] = (share - rank_scale[0]) * (f(1) / rank_scale[1])
+                rank[row, m] = (rank[row, m] / (max(rank[row, m], over[m]) + f(2)) - centre) * per_unit
         for m in range(LANES):
             result[year, m] = whole[m]
+        for m in range(LANES):
             stand[0, m], stand[1, m], stand[2, m] = f(1), over[m], _log(over[m] + f(1))
             stand[3, m], stand[4, m] = max(over[m] - f(45), f(0)), whole[m] - over[m]
-            stand[5, m], stand[6, m], stand[7, m] = (
-                f(1) - _exp(whole[m] * f(-0.25)),
-                years[year, 0, m],
-                years[year, 1, m],
-            )
+            stand[5, m], stand[6, m], stand[7, m] = f(1) - _exp(whole[m] * f(-0.25)), now[0, m], now[1, m]
         for k in range(8):
+            centre, per_unit = scales[k, 0], f(1) / scales[k, 1]
             for m in range(LANES):
-                stand[k, m] = (stand[k, m] - scales[k, 0]) * (f(1) / scales[k, 1])
+                stand[k, m] = (stand[k, m] - centre) * per_unit
 
+        centre, per_unit = scales[8, 0], f(1) / scales[8, 1]
         for group in range(groups):
-            moving[:], slopes[:] = 15, 0
+            for k in range(15):
+                for m in range(LANES):
+                    slopes[k, m] = 0
+            for m in range(LANES):
+                stems[m] = 15
             for row in range(rows):
                 for m in range(LANES):
-                    moving[m] += trees[row, group, m]
+                    stems[m] += trees[row, group, m]
             for m in range(LANES):
-                stand[8, m] = (_log(moving[m]) - scales[8, 0]) * (f(1) / scales[8, 1])
+                stand[8, m] = (_log(stems[m]) - centre) * per_unit
             for term in range(len(terms)):
-                into, factor = slopes[terms[term, 0], terms[term, 1]], stand[terms[term, 2]]
+                into, factor = np.uint64(5 * terms[term, 0] + terms[term, 1]), np.uint64(terms[term, 2])
                 for m in range(LANES):
-                    into[m] += coefficients[term, group, m] * factor[m]
+                    slopes[into, m] += coefficients[term, group, m] * stand[factor, m]
             for m in range(LANES):
-                z = slopes[2, 0, m]
+                z = slopes[10, m]
                 moving[m] = sd[group, m] * (z * _cdf(z) + _exp(z * z * f(-0.5)) * f(0.39894228))
             for row in range(rows):
                 a, b, c = size[1, row], size[2, row], size[3, row]
                 twice, gap, kills = f(2) * dbh[row], per_gap[row], lethal[row, group]
+                # Short loops overlap better in the processor than one long chain would.
                 for m in range(LANES):
-                    r, u = rank[row, m], years[year, 3, m]
-                    g = (
-                        slopes[0, 0, m]
-                        + slopes[0, 1, m] * a
-                        + slopes[0, 2, m] * b
-                        + slopes[0, 3, m] * c
-                        + slopes[0, 4, m] * r
-                    )
-                    d = (
-                        slopes[1, 0, m]
-                        + slopes[1, 1, m] * a
-                        + slopes[1, 2, m] * b
-                        + slopes[1, 3, m] * c
-                        + slopes[1, 4, m] * r
-                    )
-                    g, d = max(g, f(0)) * years[year, 2, m], _cdf(d)
-                    alive = trees[row, group, m] * (
-                        f(1) - min(u * d / (f(1) + (u - f(1)) * d * f(0.5)), f(1))
-                    )
-                    up = alive * min(g * (twice + g) * gap, f(1))
+                    g = max(_linear(slopes, 0, m, a, b, c, rank[row, m]), f(0)) * now[2, m]
+                    share[m] = min(g * (twice + g) * gap, f(1))
+                    death[m] = _linear(slopes, 5, m, a, b, c, rank[row, m])
+                for m in range(LANES):
+                    death[m] = _cdf(death[m])
+                for m in range(LANES):
+                    d, u = death[m], now[3, m]
+                    alive = trees[row, group, m] * max(f(1) - u * d / (f(1) + (u - f(1)) * d * f(0.5)), f(0))
+                    up = alive * share[m]
                     grown = alive - up + moving[m]
                     # Flush what would be a denormal, as XLA does: they are many times slower.
-                    spared = (years[year, 5, m] >= years[year, 4, m] * kills) & (grown > f(1e-25))
+                    spared = (now[5, m] >= now[4, m] * kills) & (grown > f(1e-25))
                     trees[row, group, m], moving[m] = grown if spared else f(0), up
 
 

@@ -12,6 +12,7 @@ import jfm
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="a hundredth of the members")
 parser.add_argument("names", nargs="*", help="run only the cases that contain one of these words")
+parser.add_argument("--data", type=Path, default=Path(__file__).resolve().parents[2] / "shared" / "data")
 args = parser.parse_args()
 
 
@@ -48,9 +49,14 @@ with tempfile.TemporaryDirectory() as scratch:
         ),
         "demo": (["demo", *out], False, "30 s"),
     }
+    for name, target in (("east", "120 s"), ("minnesota", "900 s")):
+        if (plots := args.data / "inventory" / name).is_dir() and not args.quick:
+            cases[f"fit {name}"] = (["fit", plots, "--out", folder / "model.nc"], False, target)
     print(f"{'':32}{'seconds':>8}{'peak GB':>9}  target")
     for name, (command, warm, target) in cases.items():
         if not args.names or any(word in name for word in args.names):
             for _ in range(1 + warm):
                 measured = measure("-m", "jfm", *command, cache=folder / "cache" if warm else None)
             print(f"{name:32}{measured.seconds:8.2f}{measured.gigabytes:9.2f}  {target}", flush=True)
+            if name.startswith("fit"):
+                print(f"  {jfm.load_model(folder / 'model.nc').info['diagnostics']}")
