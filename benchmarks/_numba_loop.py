@@ -4,8 +4,8 @@ inner loop over members, and polynomial exp, log and erf so that those loops vec
 
 import numpy as np
 from llvmlite import ir
-from numba import float32 as f
 from numba import carray, int32, njit, prange, types
+from numba import float32 as f
 from numba.core import cgutils
 from numba.extending import intrinsic
 

@@ -52,6 +52,7 @@ trees = trees.assign(dbh=trees["dbh_start"], years=trees["year_end"] - trees["ye
 grown = trees[trees["growth_ok"]].eval("increment = (dbh_end - dbh_start) / years")
 rate, plot = _rough_growth(designs, grown, grown), spans["plot"].factorize()[0]
 spells, arrivals = np.maximum(spans["years"].to_numpy() / 5, 1), _ingrowth(designs, data)
+matrices = {x: designs.of_trees(spec.terms(x), rows) for x, rows in (("growth", grown), ("mortality", trees))}
 
 
 def parameters(equation):
@@ -65,7 +66,7 @@ def parameters(equation):
 
 
 def linear(equation, rows, coefficients):
-    return (designs.of_trees(spec.terms(equation), rows) * coefficients[rows["group"].to_numpy()]).sum(1)
+    return (matrices[equation] * coefficients[rows["group"].to_numpy()]).sum(1)
 
 
 def plain_model():

@@ -1,5 +1,8 @@
 """The posterior of one equation. The four share no parameter, so each is sampled on its own."""
 
+from dataclasses import replace
+from functools import partial
+
 import jax
 import numpy as np
 import numpyro
@@ -17,6 +20,7 @@ from jfm.inference.priors import Layout, Normal, earlier_prior, learn_pooling, p
 # Seven steps cross a whitened normal posterior. More would cost double, and only swing each draw to the
 # mirror image of the last, which explores the tails badly.
 _DEPTH = 3
+_CAREFUL_ACCEPT = 0.97
 
 
 def equation_model(
@@ -59,17 +63,13 @@ def fit_equation(
         data = (layout, likelihood, prior.mean, root)
         if approximate:
             return _approximate(Target.of(equation_model, *data), sampler, start)
-    label = f"Fitting {layout.equation}"
-    return sample(
-        equation_model,
-        *data,
-        sampler=sampler,
-        start=start,
-        adapt_mass=False,
-        max_depth=_DEPTH,
-        label=label,
-        progress=progress,
-    )
+    run = partial(sample, equation_model, *data, start=start, adapt_mass=False, progress=progress)
+    found = run(sampler=sampler, max_depth=_DEPTH, label=f"Fitting {layout.equation}")
+    if not found.diverging.any():
+        return found
+    # A group with hardly any events makes a steep wall in the posterior, which takes shorter steps.
+    careful = replace(sampler, target_accept=_CAREFUL_ACCEPT)
+    return run(sampler=careful, max_depth=_DEPTH + 2, label=f"Fitting {layout.equation} in shorter steps")
 
 
 def borrowed_equation(
