@@ -44,6 +44,7 @@ def class_fit(validation: Validation, group: str | None = None, ax: Axes | None 
         rows["class_from_cm"], rows["observed"], 1.96 * rows["observed_se"], fmt="o", markersize=4
     )
     (line,) = ax.plot(rows["class_from_cm"], rows["predicted"], color=colour(1))
+    ax.ticklabel_format(axis="y", scilimits=(-2, 3))
     legend_above(ax, [seen[0], line], ["observed", "predicted"])
     return ax
 
@@ -53,6 +54,7 @@ def coefficients(model: Model, equation: str = "growth", ax: Axes | None = None)
     if equation not in EQUATIONS:
         raise InputError(f"equation must be one of {', '.join(EQUATIONS)}, not {equation!r}.")
     ax = axis(ax, f"Effect of one unit ({_UNITS[equation]})", "")
+    ax.locator_params(axis="x", nbins=6)
     terms = np.flatnonzero([bool(term) for term in model.spec.terms(equation)])
     draws = np.where(model.spec.applies(equation), model.posterior[equation].to_numpy(), np.nan)[..., terms]
     points, groups = [], list(model.spec.groups)

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 from jfm.forest.model import Model
 from jfm.forest.predictors import EQUATIONS, SITE_COLUMNS
 from jfm.forest.tables import GROUP_NAMES
@@ -99,6 +101,18 @@ def validation_chapter(validation: Validation) -> Chapter:
     return Chapter("Validation", answer, numbers, sections, validation.info)
 
 
+def _trade_off(plan: Plan, points: pd.DataFrame) -> Section:
+    curves, tables = [], []
+    for name, rows in points.groupby("criterion", sort=False):
+        title, weights = name.replace("_", " ").capitalize(), rows["weight"].map("{:g}".format)
+        curves.append(chart(title, partial(trade_off_curve, plan, name), 3.4))
+        tables.append(grid(title, rows.drop(columns="criterion").assign(weight=weights.replace("inf", "∞"))))
+    text = (
+        "Each point is the best plan for one weight on the criterion. Cost is in $/ha for each unit gained."
+    )
+    return Section("What ecology costs", text, curves, tables)
+
+
 def plan_chapter(plan: Plan) -> Chapter:
     values, stages = plan.values.set_index(plan.values.columns[0]), plan.stages
     npv, largest = values.loc["npv"], stages.loc[stages["volume_m3_ha"].idxmax()]
@@ -142,12 +156,7 @@ def plan_chapter(plan: Plan) -> Chapter:
         )
     ]
     if plan.trade_off is not None:
-        curves = [
-            chart(name.replace("_", " ").capitalize(), partial(trade_off_curve, plan, name), 3.4)
-            for name in plan.trade_off["criterion"].unique()
-        ]
-        text = "Each point is the best plan for one weight on the criterion."
-        sections.append(Section("What ecology costs", text, curves, [grid("The trade-off", plan.trade_off)]))
+        sections.append(_trade_off(plan, plan.trade_off))
     frames = {
         "Floors and their shadow prices": plan.floors,
         "Other harvests": plan.alternatives,

@@ -68,7 +68,7 @@ def _answer(forecast: Forecast, main: list[str]) -> list[str]:
     if "npv" in main[1:] and forecast.summary.sizes["harvest"] > 1:
         values = forecast.summary["npv"].isel(year=-1, statistic=0).mean(["climate", "fire"]).fillna(0)
         lines.append(
-            f"{values.idxmax().item()} earns the most: "
+            f"{values.idxmax().item()} earns the most, on average: "
             f"a present value of {amount(float(values.max()), '$/ha')}."
         )
     shares = _shares(forecast, every[0])

@@ -42,12 +42,13 @@ def trade_off_curve(plan: Plan, criterion: str = "carbon", ax: Axes | None = Non
     errors = {"xerr": points["value_se"], "yerr": points["npv_se"], "elinewidth": 0.6}
     ax.errorbar(points["value"], points["npv"], fmt="o-", color=colour(ECOLOGICAL.index(criterion)), **errors)
     places = points[["value", "npv"]].to_numpy()
-    last = np.full(2, np.inf)
+    ax.update_datalim([(places[0, 0], 0)])
+    ax.margins(0.15)
+    last, label = np.full(2, np.inf), np.abs(np.diff([ax.get_xlim(), ax.get_ylim()])[:, 0]) * [0.2, 0.06]
     for weight, place in zip(points["weight"], places, strict=True):
         # Neighbouring weights often give the same plan, and their labels would overlap.
-        if (abs(place - last) > 0.06 * np.ptp(places, axis=0)).any():
+        if (abs(place - last) > label).any():
             text = "NPV alone" if weight == 0 else "no NPV" if np.isinf(weight) else f"weight {weight:g}"
             ax.annotate(text, tuple(place), xytext=(5, 5), textcoords="offset points", fontsize="small")
             last = place
-    ax.margins(0.12)
     return ax
