@@ -61,4 +61,8 @@ def command(
     print("\n3. The best plan found that leaves 15 m²/ha after each cut")
     print_table(plan.stages.drop(columns="left_se"), 1)
     print_table(plan.values[plan.values["unit"] == "$/ha"], 0)
+    best = plan.alternatives.iloc[0]
+    print(
+        f"That is ${best['gain']:,.0f}/ha over {best['harvest']}, the best fixed regime that leaves as much."
+    )
     print(f"\nOpen {out / 'report.html'} for the whole story.")

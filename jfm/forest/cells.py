@@ -7,8 +7,6 @@ from jfm.forest.spec import Spec
 from jfm.forest.tables import COMMERCIAL_GROUPS, COMMERCIAL_SIZES, PAPER_GROUPS
 from jfm.io.table import Table
 
-Cells = Bool[np.ndarray, "row group"]
-
 
 def in_group(spec: Spec, name: str) -> Bool[np.ndarray, " group"] | None:
     """The model's groups that a name covers: one of them, a paper's group, a commercial group, or all."""

@@ -1,6 +1,5 @@
 """The one NUTS driver: start at the mode, whiten by the curvature there, run chains side by side."""
 
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -23,6 +22,7 @@ from jfm.errors import InputError
 from jfm.inference.diagnostics import Diagnostics, diagnose
 from jfm.inference.mode import Matrix, Vector, find_mode
 from jfm.progress import progress_bar
+from jfm.projection.devices import cores
 
 # Draws made in one compiled call. Between calls the progress bar moves and an interrupt is heard.
 _STRIDE = 50
@@ -195,7 +195,7 @@ def sample(
                     advance(1)
             return tuple(np.concatenate(part)[kept] for part in zip(*pieces, strict=True))
 
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
+        with ThreadPoolExecutor(cores()) as pool:
             try:
                 flat, diverging = map(np.stack, zip(*pool.map(run, states), strict=True))
             finally:

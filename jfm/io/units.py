@@ -5,7 +5,6 @@ from typing import TypeVar
 import numpy as np
 
 CM_PER_INCH = 2.54
-MM_PER_INCH = 25.4
 M_PER_FOOT = 0.3048
 M2_PER_FT2 = M_PER_FOOT**2
 M3_PER_FT3 = M_PER_FOOT**3

@@ -6,7 +6,6 @@ serves all starts, methods and weights, and blocks run side by side on the cores
 
 import functools
 import math
-import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -21,7 +20,7 @@ from jfm.models.harvest import Cuts
 from jfm.planning.classes import Classes
 from jfm.planning.goals import Outcomes
 from jfm.planning.tree import Tree
-from jfm.projection.devices import block_size, compiler_options
+from jfm.projection.devices import block_size, compiler_options, cores
 from jfm.projection.experiment import Experiment, single_precision
 from jfm.projection.simulate import Batch, Setup, simulate
 
@@ -43,8 +42,7 @@ def side_by_side(function: Callable[..., Any], *arguments: Iterable[Any]) -> lis
         with jax.enable_x64(False):
             return jax.block_until_ready(function(*values))
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with ThreadPoolExecutor(min(cores, 16)) as pool:
+    with ThreadPoolExecutor(min(cores(), 16)) as pool:
         return list(pool.map(run, *arguments))
 
 

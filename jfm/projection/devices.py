@@ -1,6 +1,7 @@
 """Compile the projection for the devices at hand, and feed it blocks of members."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +32,11 @@ def compiler_options() -> dict[str, Any]:
     except jax.errors.JaxRuntimeError:
         return {}
     return options
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def block_size(members: int, block: int | None = None) -> int:

@@ -1,6 +1,5 @@
 """Split an experiment into tasks of bounded memory, and run them here or on a cluster."""
 
-import os
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +11,7 @@ import numpy as np
 
 from jfm.errors import InputError
 from jfm.models.forest import State
-from jfm.projection.devices import block_size, in_blocks, projection
+from jfm.projection.devices import block_size, cores, in_blocks, projection
 from jfm.projection.experiment import Experiment, assemble, take
 from jfm.projection.metrics import observed_for, pick
 from jfm.projection.simulate import Batch, Draws, Scenarios, Setup, Stands
@@ -123,8 +122,7 @@ def results(experiment: Experiment, job: Job, tasks: Sequence[Task], client: Any
     with ExitStack() as stack:
         if client is None:
             # JAX runs one call at a time for each thread, so a CPU needs a thread for each core.
-            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-            workers = max(cores // jax.local_device_count(), 2) if jax.default_backend() == "cpu" else 2
+            workers = max(cores() // jax.local_device_count(), 2) if jax.default_backend() == "cpu" else 2
             pool: Any = ThreadPoolExecutor(workers)
             stack.callback(pool.shutdown, cancel_futures=True)
             shared: Any = job
