@@ -40,7 +40,7 @@ def _numbers(flag: str, texts: list[str], usual: str, example: str) -> dict[str,
 
 def _print_plan(plan: "Plan") -> None:
     info, cases = plan.info, plan.scenarios
-    print(f"The {info['method']} plan for {len(cases)} scenarios")
+    print(f"The {info['method']} plan for {len(cases)} scenario{'s' * (len(cases) > 1)}")
     print(f"  climate: {', '.join(cases['climate'].unique())}")
     fires = list(cases["fire"].unique())
     print(f"  fire: {', '.join(fires) if len(fires) < 5 else f'{fires[0]}, ..., {fires[-1]}'}")

@@ -29,4 +29,7 @@ def print_json(result: dict[str, Any]) -> None:
 
 
 def print_table(table: "pd.DataFrame", digits: int = 2) -> None:
-    print(table.to_string(index=False, na_rep="-", float_format=lambda x: f"{x:,.{digits}f}"))
+    def text(value: float) -> str:
+        return f"{value:,.{digits}f}" if abs(value) < 1e9 else f"{value:.3g}"
+
+    print(table.to_string(index=False, na_rep="-", float_format=text))

@@ -12,11 +12,15 @@ from jfm.forest.carbon import Carbon
 from jfm.forest.economics import Economics
 from jfm.forest.model import Model
 from jfm.io.options import ReadOptions
-from jfm.projection.ensemble import run
+from jfm.models.stand import tree_area
+from jfm.projection.ensemble import Ensemble, run
 from jfm.projection.experiment import Experiment, prepare
 from jfm.projection.forecast import Forecast, forecast_of
 from jfm.projection.resume import continued
 from jfm.projection.settings import Choices, Settings
+
+# Hardly an eastern forest carries more, m²/ha.
+_DENSEST = 70
 
 
 def describe_run(experiment: Experiment) -> dict[str, Any]:
@@ -34,6 +38,16 @@ def describe_run(experiment: Experiment) -> dict[str, Any]:
         "estimated_saplings": int((experiment.stands.measured[0] == 0).sum()),
         "sources": experiment.sources,
     }
+
+
+def _warn_of_runaway(experiment: Experiment, ensemble: Ensemble) -> None:
+    if not np.isfinite(ensemble.summary).all() or not np.isfinite(ensemble.distribution).all():
+        warn("Some results are not finite: the model runs away on these stands. See `jfm check`.")
+        return
+    areas = tree_area(np.array(experiment.setup.grid.diameters))
+    first, last = (ensemble.distribution.sum(-1) @ areas).max(0)
+    if last > max(first, _DENSEST):
+        warn(f"The mean basal area ends at {last:.3g} m²/ha: the model runs away here. See `jfm check`.")
 
 
 def project(
@@ -103,6 +117,5 @@ def project(
             checkpoint=folder,
             progress=progress,
         )
-        if not np.isfinite(ensemble.summary).all():
-            warn("Some results are not finite: the model runs away on these stands. See `jfm check`.")
+        _warn_of_runaway(experiment, ensemble)
     return forecast_of(experiment, ensemble, describe_run(experiment) | {"warnings": notes})

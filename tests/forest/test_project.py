@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -270,3 +271,13 @@ def test_files_of_format_1_open():
     assert mean(forecast, "trees", year=0) == pytest.approx(0.75 * 625 + 0.25 * 365)
     assert jfm.project(forecast, model=model, members=2, years=1).summary["year"].values.tolist() == [2, 3]
     assert jfm.load_validation(folder / "validation_1.nc").scores["method"][0] == "model"
+
+
+def test_a_model_that_runs_away_is_warned_of():
+    model = jfm.load_model()
+    immortal = model.posterior.copy(deep=True)
+    immortal["mortality"][..., 0] -= 5
+    with pytest.warns(jfm.JfmWarning, match="runs away"):
+        jfm.project(
+            jfm.examples("new-england"), model=replace(model, posterior=immortal), metrics="basal_area"
+        )
