@@ -1,8 +1,5 @@
 """The posterior of one equation. The four share no parameter, so each is sampled on its own."""
 
-from dataclasses import replace
-from functools import partial
-
 import jax
 import numpy as np
 import numpyro
@@ -20,9 +17,6 @@ from jfm.inference.priors import Layout, Normal, earlier_prior, learn_pooling, p
 # Seven steps cross a whitened normal posterior. More would cost double, and only swing each draw to the
 # mirror image of the last, which explores the tails badly.
 _DEPTH = 3
-_CAREFUL_DEPTH, _CAREFUL_ACCEPT = 7, 0.97
-# With fewer effective samples than this for each draw, the fault is not a short run.
-_POOR_YIELD = 0.2
 
 
 def equation_model(
@@ -65,14 +59,16 @@ def fit_equation(
         data = (layout, likelihood, prior.mean, root)
         if approximate:
             return _approximate(Target.of(equation_model, *data), sampler, start)
-    run = partial(sample, equation_model, *data, start=start, adapt_mass=False, progress=progress)
-    found = run(sampler=sampler, max_depth=_DEPTH, label=f"Fitting {layout.equation}")
-    stuck = found.diagnostics.effective_samples < _POOR_YIELD * found.diverging.size
-    if found.diagnostics.converged or not (stuck or found.diverging.any()):
-        return found
-    # A group with hardly any events makes a steep wall in the posterior, which takes more and shorter steps.
-    careful = replace(sampler, target_accept=_CAREFUL_ACCEPT)
-    return run(sampler=careful, max_depth=_CAREFUL_DEPTH, label=f"Fitting {layout.equation} in shorter steps")
+    return sample(
+        equation_model,
+        *data,
+        sampler=sampler,
+        start=start,
+        adapt_mass=False,
+        max_depth=_DEPTH,
+        label=f"Fitting {layout.equation}",
+        progress=progress,
+    )
 
 
 def borrowed_equation(

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
@@ -26,6 +26,10 @@ from jfm.projection.devices import cores
 
 # Draws made in one compiled call. Between calls the progress bar moves and an interrupt is heard.
 _STRIDE = 50
+# With fewer effective samples than this for each draw, the fault is not a short run.
+_POOR_YIELD = 0.2
+# A second run rejects this many times fewer steps, and may double its path at least this often.
+_CAUTION, _CAREFUL_DEPTH = 7, 7
 
 
 @dataclass(frozen=True)
@@ -151,37 +155,12 @@ class _Chain(eqx.Module):
         return jax.lax.scan(draw, state, length=_STRIDE)
 
 
-def sample(
-    model: Callable[..., None],
-    *data: PyTree,
-    sampler: Sampler,
-    start: dict[str, Any] | None = None,
-    adapt_mass: bool = True,
-    max_depth: int = 10,
-    label: str = "Sampling",
-    progress: bool = False,
-) -> Posterior:
-    """Draw from `model(*data)` in float64. The caller decides when to warn of bad diagnostics.
-
-    `start` is where the search for the mode begins, unconstrained. Turn `adapt_mass` off for a nearly
-    normal posterior: the curvature is then a better mass matrix than a short warm-up can estimate.
-    """
+def _run_chains(chain: _Chain, sampler: Sampler, label: str, progress: bool) -> Posterior:
     strides = -(-(sampler.warmup + sampler.draws) // _STRIDE)
     kept = slice(sampler.warmup, sampler.warmup + sampler.draws)
     stop = threading.Event()
-    with jax.enable_x64(True), progress_bar(label, strides * sampler.chains, progress) as advance:
-        target = Target.of(model, *data)
-        mode, root = target.approximate(start)
-        chain = _Chain(
-            target,
-            jnp.asarray(mode),
-            jnp.asarray(root),
-            sampler.warmup,
-            sampler.target_accept,
-            adapt_mass,
-            max_depth,
-        )
-        offsets = np.random.default_rng(sampler.seed).normal(size=(sampler.chains, mode.size))
+    with progress_bar(label, strides * sampler.chains, progress) as advance:
+        offsets = np.random.default_rng(sampler.seed).normal(size=(sampler.chains, chain.mode.size))
         keys = jax.random.split(jax.random.key(sampler.seed), sampler.chains)
         states = [chain.start(key, z) for key, z in zip(keys, offsets, strict=True)]
 
@@ -200,6 +179,36 @@ def sample(
                 flat, diverging = map(np.stack, zip(*pool.map(run, states), strict=True))
             finally:
                 stop.set()
-        sites = constrain(target, flat.reshape(-1, mode.size))
+        sites = constrain(chain.target, flat.reshape(-1, chain.mode.size))
         draws = {name: np.asarray(x).reshape(*diverging.shape, *x.shape[1:]) for name, x in sites.items()}
     return Posterior(draws, diverging, diagnose(draws, int(diverging.sum())))
+
+
+def sample(
+    model: Callable[..., None],
+    *data: PyTree,
+    sampler: Sampler,
+    start: dict[str, Any] | None = None,
+    adapt_mass: bool = True,
+    max_depth: int = 10,
+    label: str = "Sampling",
+    progress: bool = False,
+) -> Posterior:
+    """Draw from `model(*data)` in float64. The caller decides when to warn of bad diagnostics.
+
+    `start` is where the search for the mode begins, unconstrained. Turn `adapt_mass` off for a nearly
+    normal posterior: the curvature is then a better mass matrix than a short warm-up can estimate.
+    Chains that diverge or mix badly are run once more, in shorter steps and with a tuned mass matrix.
+    """
+    with jax.enable_x64(True):
+        target = Target.of(model, *data)
+        mode, root = map(jnp.asarray, target.approximate(start))
+        chain = _Chain(target, mode, root, sampler.warmup, sampler.target_accept, adapt_mass, max_depth)
+        found = _run_chains(chain, sampler, label, progress)
+        stuck = found.diagnostics.effective_samples < _POOR_YIELD * found.diverging.size
+        if found.diagnostics.converged or not (stuck or found.diverging.any()):
+            return found
+        accept = 1 - (1 - sampler.target_accept) / _CAUTION
+        depth = max(max_depth, _CAREFUL_DEPTH)
+        careful = replace(chain, target_accept=accept, max_depth=depth, adapt_mass=True)
+        return _run_chains(careful, sampler, f"{label} in shorter steps", progress)

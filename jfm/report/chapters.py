@@ -130,7 +130,7 @@ def plan_chapter(plan: Plan) -> Chapter:
         other = (
             "the robust plan"
             if row["harvest"] == "robust plan"
-            else f"the best fixed regime, {row['harvest']}"
+            else f"the best comparable fixed regime, {row['harvest']}"
         )
         side = "above" if row["gain"] >= 0 else "below"
         answer.append(f"On its objective it is {amount(abs(row['gain']), unit)} {side} {other}.")
