@@ -18,6 +18,8 @@ if "JFM_TEST_CACHE" not in os.environ:
 os.environ["XDG_CACHE_HOME"] = os.environ["JFM_TEST_CACHE"]
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(os.environ["JFM_TEST_CACHE"], "compiled")
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+# Each worker has one core, on which BLAS's spare threads would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
