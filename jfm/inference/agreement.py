@@ -90,14 +90,18 @@ def agreement(fitted: Estimates) -> pd.DataFrame:
     )
 
 
+def within_chance(table: pd.DataFrame) -> pd.Series:
+    return (table["observed"] - table["predicted"]).abs() <= _ERRORS * table["se"]
+
+
 def judged(table: pd.DataFrame, basal_area: float) -> pd.DataFrame:
     minded = (_OF_RATE * table["observed"].abs()).where(
         table["measure"] != CHANGE[0], _OF_AREA * basal_area / 5
     )
     counted = table["observed"].where(table["unit"] == MEASURES["recruitment"][1], 0)
     minded = np.maximum(minded, _OF_NEW * counted.groupby(table["measure"]).transform("max"))
-    allowed = np.maximum(_ERRORS * table["se"], minded)
-    return table.assign(agrees=(table["observed"] - table["predicted"]).abs() <= allowed)
+    slight = (table["observed"] - table["predicted"]).abs() <= minded
+    return table.assign(agrees=slight | within_chance(table))
 
 
 def shown_agreement(info: dict[str, Any]) -> pd.DataFrame:
@@ -193,7 +197,7 @@ def verdict(scores: dict[str, Any], units: str = "metric") -> str:
         f"On plots left out, {told}. It misses an interval's change of basal area by "
         f"{after:.2f} {unit_in('m²/ha', units)} (bias {bias:+.2f}), "
         f"and the prior by {before:.2f} ({old_bias:+.2f})."
-    ) + (f" So these rates, which the prior already matches, stay close to it: {held}." if held else "")
+    ) + (f" So these rates, which the prior already matches, stay as they were: {held}." if held else "")
 
 
 def findings(info: dict[str, Any]) -> list[str]:

@@ -1,28 +1,38 @@
-"""Keep to the prior where calibration would only add noise.
+"""Keep the prior's rates where calibration would only add noise.
 
 A widened prior lets each rate follow the plots. If the prior suits them already, the rates follow their
-chance, and predict worse than before.
+chance, and predict worse than before. Even without the widening they do, if the prior has seen these plots.
 """
 
 from dataclasses import replace
 
-from jfm.inference.agreement import CHANGE, MEASURES, agreement
-from jfm.inference.estimation import Estimates
+from jfm.inference.agreement import CHANGE, MEASURES, agreement, within_chance
+from jfm.inference.estimation import Estimate, Estimates
+from jfm.inference.moments import Quadratic
 from jfm.inference.priors import earlier_prior
 
 # Of the usual widening. A little is kept, since the draws alone may not span every direction.
 _WIDENING = 0.05
 
 
-def hold_to_prior(fitted: Estimates) -> list[str]:
-    """Take the widening from each equation that still matches its data without it, and name those."""
+def _unmoved(estimate: Estimate, fitted: Estimates) -> Estimate:
+    """The plots then inform the equation's variation alone."""
     assert fitted.earlier is not None
-    close = {}
-    for name in (each for each in MEASURES if each in fitted.found):
-        own = fitted.found[name]
-        close[name] = replace(own, prior=earlier_prior(own.layout, fitted.earlier, _WIDENING))
-    table = agreement(replace(fitted, found=close))
-    failed = set(table.loc[~table["agrees"], "measure"])
-    held = [name for name in close if not failed & {MEASURES[name][0], CHANGE[0]}]
-    fitted.found.update({name: close[name] for name in held})
+    prior = earlier_prior(estimate.layout, fitted.earlier, _WIDENING)
+    return replace(estimate, prior=prior, likelihood=Quadratic(*(0 * x for x in estimate.likelihood)))
+
+
+def hold_to_prior(fitted: Estimates) -> list[str]:
+    """Give each equation the prior's coefficients if those match its data, and name the equations."""
+    assert fitted.earlier is not None
+    before = fitted.earlier.spec
+    unmoved = {
+        name: _unmoved(each, fitted)
+        for name, each in fitted.found.items()
+        if name in MEASURES and getattr(fitted.spec, name) == getattr(before, name)
+    }
+    table = agreement(replace(fitted, found=fitted.found | unmoved))
+    failed = set(table.loc[~table["agrees"].where(table["of"] != "all", within_chance(table)), "measure"])
+    held = [name for name in unmoved if not failed & {MEASURES[name][0], CHANGE[0]}]
+    fitted.found.update({name: unmoved[name] for name in held})
     return held

@@ -109,7 +109,7 @@ def test_only_a_rate_that_the_prior_suits_is_held_to_it(faster):
 
     free = moved()
     assert ("growth" in hold_to_prior(fitted)) == (not faster)
-    assert moved() == free if faster else moved() < 0.5 * free
+    assert moved() == free if faster else moved() < 0.001 * free
 
 
 @pytest.mark.slow
@@ -136,7 +136,7 @@ def test_half_of_a_real_site_predicts_the_other_half(shared, name):
     scores = model.info["left_out"]
     assert (
         ("growth" in scores.get("held", []))
-        == ("close to it: growth" in verdict(scores))
+        == ("as they were: growth" in verdict(scores))
         == (name == "fia_ri")
     )
     rows = jfm.validate(halves[1], model=model, members=256).plots.query("scored")
