@@ -18,7 +18,8 @@ ROW_FACTORS = (
     ("sapling", "shade"),
 )
 OF_STANDS = ("1", "density", "log_density", "thinning", "light", "sapling_area", "log_mean_dbh")
-OF_GUILDS, OF_CLIMATE = ("log_saplings", "log_group_area"), ("warmth", "moisture", "drought")
+OF_GUILDS = ("log_saplings", "log_group_area", "wholly_absent")
+OF_CLIMATE = ("warmth", "moisture", "drought")
 # Each of the three equations feels a climate of its own.
 STAND_FACTORS = (*OF_STANDS, *OF_GUILDS, *OF_CLIMATE * 3)
 
@@ -40,12 +41,13 @@ class Shared(NamedTuple):
 
 class Members(NamedTuple):
     """Members are last. site: normal temperature and precipitation, five climate shares, and the ceiling.
+    guilds: each guild's Tobit σ, and whether it is absent at the start.
     years: temperature, precipitation, vigour, frailty, fire chance and fire draw.
     """
 
     trees: np.ndarray
     coefficients: np.ndarray
-    sd: np.ndarray
+    guilds: np.ndarray
     site: np.ndarray
     years: np.ndarray
 
@@ -60,7 +62,7 @@ def _climate(xp, temperature, precipitation):
     return warmth, 0.4 + 0.8 * xp.tanh((moisture - 0.4) / 0.8), xp.clip(0.25 - moisture, 0, 0.8)
 
 
-def _year(xp, cdf, shared, trees, coefficients, sd, site, year, age):
+def _year(xp, cdf, shared, trees, coefficients, guilds, site, year, age):
     """One year for arrays whose leading axes, if any, are members."""
     temperature, precipitation, vigour, frailty, chance, draw = (year[..., k, None, None] for k in range(6))
     normal, rain, *carried, ceiling = (site[..., k, None, None] for k in range(8))
@@ -81,6 +83,8 @@ def _year(xp, cdf, shared, trees, coefficients, sd, site, year, age):
         xp.log((trees * x).sum(-2, keepdims=True) + c)
         for x, c in ((1 - tall, 100), (tall * shared.area[:, None], 1))
     ]
+    tallied = (trees * (0.0054 + 0.0618 * tall)).sum(-2, keepdims=True)
+    stand += [xp.minimum(guilds[..., 1:, :], xp.exp(-tallied))]
     stand = [
         (value - centre) / unit for value, (centre, unit) in zip(stand + felt, shared.scales, strict=True)
     ]
@@ -98,7 +102,7 @@ def _year(xp, cdf, shared, trees, coefficients, sd, site, year, age):
     growth, death, score = xp.exp(growth) * vigour, cdf(death), slopes[2][0]
     alive = trees * (1 - xp.minimum(frailty * death / (1 + (frailty - 1) * death / 2), 1))
     up = alive * xp.minimum(growth * (2 * shared.dbh[:, None] + growth) * shared.per_gap[:, None], 1)
-    recruits = sd[..., None, :] * (score * cdf(score) + xp.exp(-(score**2) / 2) * 0.39894228)
+    recruits = guilds[..., :1, :] * (score * cdf(score) + xp.exp(-(score**2) / 2) * 0.39894228)
     trees = alive - up + xp.concatenate([recruits, up[..., :-1, :]], -2)
     return trees * (draw >= chance * shared.lethal), whole[..., 0, 0]
 
@@ -106,7 +110,7 @@ def _year(xp, cdf, shared, trees, coefficients, sd, site, year, age):
 def numpy_projection(shared, members):
     from scipy.special import ndtr
 
-    trees, coefficients, sd, site, years = (np.ascontiguousarray(np.moveaxis(x, -1, 0)) for x in members)
+    trees, coefficients, guilds, site, years = (np.ascontiguousarray(np.moveaxis(x, -1, 0)) for x in members)
 
     def run():
         result = np.empty((years.shape[1], len(trees)), np.float32)
@@ -120,7 +124,7 @@ def numpy_projection(shared, members):
                     shared,
                     state,
                     coefficients[block],
-                    sd[block],
+                    guilds[block],
                     site[block],
                     years[block, year],
                     np.float32(year + 0.5),
@@ -135,9 +139,9 @@ def jax_projection(shared, members):
     import jax.numpy as jnp
     from jax.scipy.special import ndtr
 
-    def one(trees, coefficients, sd, site, years):
+    def one(trees, coefficients, guilds, site, years):
         return jax.lax.scan(
-            lambda trees, year: _year(jnp, ndtr, shared, trees, coefficients, sd, site, *year),
+            lambda trees, year: _year(jnp, ndtr, shared, trees, coefficients, guilds, site, *year),
             trees,
             (years, jnp.arange(len(years)) + 0.5),
         )[1]
@@ -150,7 +154,7 @@ def jax_projection(shared, members):
 def numba_projection(shared, members):
     from _numba_loop import LANES, project
 
-    assert len(shared.lethal) <= 24 and len(members.sd) <= 12
+    assert len(shared.lethal) <= 24 and members.guilds.shape[1] <= 12
     blocks = members.in_blocks(LANES)
 
     def run():

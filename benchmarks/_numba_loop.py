@@ -89,9 +89,9 @@ def _weather(site, now, stand):
             t = site[0, m] + site[2 + equation, m] * (now[0, m] - site[0, m])
             p = site[1, m] + site[2 + equation, m] * (now[1, m] - site[1, m])
             moisture = _log(p / (f(430) + f(28) * max(t, f(0))) + f(1e-3))
-            stand[9 + 3 * equation, m] = f(11) + f(12) * _tanh((t - f(11)) * f(1 / 12))
-            stand[10 + 3 * equation, m] = f(0.4) + f(0.8) * _tanh((moisture - f(0.4)) * f(1.25))
-            stand[11 + 3 * equation, m] = min(max(f(0.25) - moisture, f(0)), f(0.8))
+            stand[10 + 3 * equation, m] = f(11) + f(12) * _tanh((t - f(11)) * f(1 / 12))
+            stand[11 + 3 * equation, m] = f(0.4) + f(0.8) * _tanh((moisture - f(0.4)) * f(1.25))
+            stand[12 + 3 * equation, m] = min(max(f(0.25) - moisture, f(0)), f(0.8))
     for k in range(2):
         for m in range(LANES):
             now[2 + k, m] *= _exp(site[5 + k, m] * (now[0, m] - site[0, m]))
@@ -108,13 +108,13 @@ def _scale(stand, scales, first, last):
 @njit(**fast)
 def _block(
     terms, scales, rank_scales, size, dbh, area, per_gap, tall, space, lethal,
-    start, coefficients, sd, place, years, result,
+    start, coefficients, guilds, place, years, result,
 ):  # fmt: skip
     rows, groups = lethal.shape
     # On the stack, LLVM can see that arrays do not overlap. Otherwise it leaves the main loop scalar.
     trees = carray(_stack(288), (24, 12, LANES))
     rank, shade = carray(_stack(24), (24, LANES)), carray(_stack(24), (24, LANES))
-    stand, slopes = carray(_stack(18), (18, LANES)), carray(_stack(24), (24, LANES))
+    stand, slopes = carray(_stack(19), (19, LANES)), carray(_stack(24), (24, LANES))
     now, site = carray(_stack(6), (6, LANES)), carray(_stack(8), (8, LANES))
     whole, over = carray(_stack(1), LANES), carray(_stack(1), LANES)
     count, density = carray(_stack(1), LANES), carray(_stack(1), LANES)
@@ -151,28 +151,30 @@ def _block(
             result[year, m] = whole[m]
         faded = _exp(f(year + 0.5) * f(-0.02))
         for m in range(LANES):
-            full = density[m] * _exp(f(0.7) * max(f(0.45) - stand[13, m], f(0)))
+            full = density[m] * _exp(f(0.7) * max(f(0.45) - stand[14, m], f(0)))
             stand[0, m], stand[1, m], stand[2, m] = f(1), density[m], _log(density[m] + f(0.1))
             stand[3, m] = max(full - f(0.55) - (site[7, m] - f(0.55)) * faded, f(0))
             stand[4, m], stand[5, m] = _exp(whole[m] * f(-0.1)), whole[m] - over[m]
             stand[6, m] = f(0.5) * _log((over[m] * f(12732.395) + f(400)) / (count[m] + f(1)))
         _scale(stand, scales, 0, 7)
-        _scale(stand, scales, 9, 18)
+        _scale(stand, scales, 10, 19)
 
         for group in range(groups):
             for k in range(24):
                 for m in range(LANES):
                     slopes[k, m] = 0
             for m in range(LANES):
-                stems[m], count[m] = 100, 1
+                stems[m], count[m], share[m] = 0, 1, 0
             for row in range(rows):
                 small, each = f(1) - tall[row], area[row] * tall[row]
                 for m in range(LANES):
                     stems[m] += trees[row, group, m] * small
                     count[m] += trees[row, group, m] * each
+                    share[m] += trees[row, group, m]
             for m in range(LANES):
-                stand[7, m], stand[8, m] = _log(stems[m]), _log(count[m])
-            _scale(stand, scales, 7, 9)
+                stand[7, m], stand[8, m] = _log(stems[m] + f(100)), _log(count[m])
+                stand[9, m] = min(guilds[1, group, m], _exp(f(0.0618) * stems[m] - f(0.0672) * share[m]))
+            _scale(stand, scales, 7, 10)
             for term in range(len(terms)):
                 into = np.uint64(8 * terms[term, 0] + terms[term, 1])
                 one, other = np.uint64(terms[term, 2]), np.uint64(terms[term, 3])
@@ -180,7 +182,9 @@ def _block(
                     slopes[into, m] += coefficients[term, group, m] * stand[one, m] * stand[other, m]
             for m in range(LANES):
                 z = slopes[16, m]
-                moving[m] = sd[group, m] * max(z * _cdf(z) + _exp(z * z * f(-0.5)) * f(0.39894228), f(0))
+                moving[m] = guilds[0, group, m] * max(
+                    z * _cdf(z) + _exp(z * z * f(-0.5)) * f(0.39894228), f(0)
+                )
             for row in range(rows):
                 a, b, c, d = size[1, row], size[2, row], size[3, row], size[4, row]
                 twice, gap, kills = f(2) * dbh[row], per_gap[row], lethal[row, group]
@@ -206,10 +210,10 @@ def _block(
 @njit(parallel=True, **fast)
 def project(
     terms, scales, rank_scales, size, dbh, area, per_gap, tall, space, lethal,
-    trees, coefficients, sd, site, years, result,
+    trees, coefficients, guilds, site, years, result,
 ):  # fmt: skip
     for at in prange(len(result)):
         _block(
             terms, scales, rank_scales, size, dbh, area, per_gap, tall, space, lethal,
-            trees[at], coefficients[at], sd[at], site[at], years[at], result[at],
+            trees[at], coefficients[at], guilds[at], site[at], years[at], result[at],
         )  # fmt: skip

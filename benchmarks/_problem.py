@@ -68,7 +68,8 @@ def problem(count):
     years = np.stack(
         [year.temperature, year.precipitation, year.vigour, year.frailty, year.fire.chance, year.fire.draw], 1
     )
-    members = (batch.stands.trees, coefficients, batch.draws.recruitment_sd, site, years)
+    guilds = [batch.draws.recruitment_sd, batch.stands.site["wholly_absent"]]
+    members = (batch.stands.trees, coefficients, guilds, site, years)
     return (
         baselines.Shared(np.array(terms), *(np.array(x, np.float32, order="C") for x in shared)),
         baselines.Members(*(np.array(x, np.float32, order="C") for x in members)),
@@ -84,12 +85,15 @@ def same_inputs(shared, members):
     order = [(name, term) for name in EQUATIONS for term in terms[name]]
     assert len(order) == len(shared.terms)
 
-    def one_block(trees, coefficients, sd, site, years):
+    def one_block(trees, coefficients, guilds, site, years):
+        sd, absent = guilds
         equations = {name: {} for name in EQUATIONS} | {"ingrowth": {(): 0 * sd}}
         for (name, term), values in zip(order, coefficients, strict=True):
             equations[name][term] = values
         normals, lethal = Normals(site[0], site[1], site[2:7]), jnp.asarray(setup.lethal)
-        dynamics = Dynamics(setup.grid, setup.scaling, setup.growth_link, equations, sd, normals, lethal)
+        dynamics = Dynamics(
+            setup.grid, setup.scaling, setup.growth_link, equations, sd, normals, lethal, absent=absent
+        )
         *weather, chance, draw = jnp.unstack(years, axis=1)
         fire = FireYear(chance, jnp.zeros_like(chance), draw)
         return rollout(
@@ -103,7 +107,7 @@ def same_inputs(shared, members):
         lambda part: jax.lax.map(lambda x: one_block(*x), part), compiler_options=compiler_options()
     )
     blocks, step = members.in_blocks(block), blocks_a_call()
-    parts = jax.device_put([[x[at : at + step] for x in blocks] for at in range(0, len(blocks.sd), step)])
+    parts = jax.device_put([[x[at : at + step] for x in blocks] for at in range(0, len(blocks.site), step)])
 
     def project():
         with ThreadPoolExecutor(threads()) as pool:

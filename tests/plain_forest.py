@@ -104,6 +104,8 @@ def predictors(spec, trees, site, temperature, precipitation, ceiling=9.0):
         "log_site_index": np.log(site["site_index"] / 18.6),
         **climate(temperature, precipitation),
     }
+    tallied = (trees * np.where(tall, 0.0672, 0.0054)).sum(0)
+    values["wholly_absent"] = np.minimum(site.get("wholly_absent", 0), np.exp(-tallied))
     return values | {"thinning": max(filled(values) - ceiling, 0)}
 
 

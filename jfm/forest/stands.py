@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Integer
 
-from jfm.errors import InputError, warn
+from jfm.errors import warn
 from jfm.forest.locality import locality_of
 from jfm.forest.predictors import CLIMATIC, SITE_COLUMNS, SPECIES_EFFECTS
 from jfm.forest.spec import Spec
-from jfm.io.inventory.read import Inventory
 from jfm.models.forest.climate import USUAL_SITE_INDEX
 from jfm.models.forest.stand import Grid, tree_area
 
@@ -20,10 +19,6 @@ from jfm.models.forest.stand import Grid, tree_area
 _AVERAGE_SPECIES_AREA = 0.1
 # A guild is all but absent from a stand in which it has fewer overstorey trees/ha than this.
 _SEED_TREES = 10.0
-# Where saplings were not measured, a guild that seems wholly absent counts as this much less so.
-_UNSEEN_SAPLINGS = 0.15
-# With this many trees and none small, small trees were not looked for.
-_TELLING_COUNT = 100
 
 
 class Tally(NamedTuple):
@@ -76,38 +71,21 @@ def stand_tables(spec: Spec, tally: Tally, stands: int) -> Float[np.ndarray, "ro
 
 
 def species_predictors(
-    spec: Spec, tally: Tally, limits: Float[np.ndarray, " stand"], effects: pd.DataFrame
+    spec: Spec, tally: Tally, stands: int, effects: pd.DataFrame
 ) -> dict[str, Float[np.ndarray, "group stand"]]:
     """The mean effect of each guild's species in each stand, by basal area, and whether it is absent."""
-    index, shape = (tally.group, tally.stand), (len(spec.guilds), len(limits))
+    index, shape = (tally.group, tally.stand), (len(spec.guilds), stands)
     area = accumulate(index, tally.area, shape) + _AVERAGE_SPECIES_AREA
     places, codes = pd.factorize(tally.species)
     known = effects.reindex(codes).astype(float).fillna(0.0)
     seeding = accumulate(index, tally.weight * (tally.dbh + 1e-6 >= spec.overstorey_cm), shape)
-    unseen = np.interp(limits, [spec.class_edges[0], 12.7], [0, _UNSEEN_SAPLINGS])
     return {
         name: accumulate(index, tally.area * known[name].to_numpy()[places], shape) / area
         for name in SPECIES_EFFECTS
     } | {
         "absent": np.exp(-seeding / _SEED_TREES),
-        "wholly_absent": np.exp(-accumulate(index, tally.weight, shape) / _SEED_TREES) * (1 - unseen),
+        "wholly_absent": np.exp(-accumulate(index, tally.weight, shape) / _SEED_TREES),
     }
-
-
-def measured_from(inventory: Inventory, spec: Spec) -> pd.Series:
-    """The smallest diameter that counts on each plot: its stated limit, but no less than the first class."""
-    stated, first = inventory.plots["min_dbh_cm"], spec.class_edges[0]
-    live = inventory.trees[inventory.trees["status"] == "live"]
-    if small := int((live["dbh_cm"] < first - 1e-6).sum()):
-        warn(f"{small:,} live tree records are under {first:g} cm, where the model starts, and are not used.")
-    unstated = live.loc[live["plot"].isin(stated.index[stated.isna()]), "dbh_cm"]
-    guess = first
-    if len(unstated) >= _TELLING_COUNT and unstated.min() > 2 * first:
-        guess = min(unstated.min(), spec.overstorey_cm)
-        warn(f"min_dbh_cm is not given, and no tree is under {guess:g} cm, so that is taken as the limit.")
-    if (stated > spec.class_edges[-1]).any():
-        raise InputError(f"min_dbh_cm is {stated.max():g}, beyond the last diameter class. Check its unit.")
-    return stated.fillna(guess).clip(lower=first)
 
 
 def site_values(

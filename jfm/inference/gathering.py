@@ -8,8 +8,8 @@ import pandas as pd
 from jfm.errors import InputError, warn
 from jfm.forest.evidence.intervals import Remeasurements
 from jfm.forest.places import places_of
+from jfm.forest.smallest import measured_from
 from jfm.forest.spec import Spec
-from jfm.forest.stands import measured_from
 from jfm.io.inventory.read import Inventory
 from jfm.io.inventory.species import lookup
 from jfm.io.kinds import Tabular

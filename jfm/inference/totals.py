@@ -19,8 +19,9 @@ from jaxtyping import Array, Float
 
 from jfm.forest.evidence.intervals import Remeasurements
 from jfm.forest.model import Model
+from jfm.forest.smallest import measured_from
 from jfm.forest.spec import Spec
-from jfm.forest.stands import measured_from, stand_tables
+from jfm.forest.stands import stand_tables
 from jfm.inference.equations import approximate_posterior
 from jfm.inference.sampling.nuts import Posterior, Sampler, Target, sample
 from jfm.inference.validation.cases import Cases, cases_of

@@ -17,7 +17,8 @@ from jfm.forest.model import Model, require_usable
 from jfm.forest.places import places_of
 from jfm.forest.predictors import CLIMATE, SITE_COLUMNS
 from jfm.forest.published import load_model
-from jfm.forest.stands import Tally, measured_from, needed_site_values, site_values
+from jfm.forest.smallest import measured_from, tallied_from
+from jfm.forest.stands import Tally, needed_site_values, site_values
 from jfm.forest.tables import fire_lethality
 from jfm.forest.timber.mix import Mix
 from jfm.forest.timber.valuation import Species, Valuation
@@ -161,6 +162,8 @@ def _stands(inventory: Inventory, model: Model, settings: Settings, needed: set[
     limits = measured_from(inventory, spec)
     limit, starts = limits.to_numpy(), inventory.visits.drop_duplicates("plot", keep="last")
     tally = Tally.of(trees, plots.index.get_indexer(trees["plot"]), spec)
+    if model.has_levels:
+        limit = tallied_from(tally.dbh, tally.stand, limit)
     dense = np.bincount(tally.stand, tally.area, len(plots)) > _IMPLAUSIBLE_BASAL_AREA
     if dense.any():
         warn(f"{listing(plots.index[dense])}: over {_IMPLAUSIBLE_BASAL_AREA} m²/ha. Check weights and units.")

@@ -107,7 +107,7 @@ def stand_arrays(
     np.maximum.at(heaviest, small.stand, small.weight)
     doubt = sapling_doubt(heaviest) * (rows < np.minimum(first, spec.grid.overstorey))
     estimated = np.where(rows < row_below(spec.grid, measured + slack), 1.0, doubt)
-    site = site | species_predictors(spec, tally, measured, model.species)
+    site = site | species_predictors(spec, tally, len(measured), model.species)
     return Stands(
         trees,
         1.0 * (rows >= first),

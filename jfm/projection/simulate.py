@@ -29,7 +29,7 @@ from jfm.projection.rollout import rollout
 
 class Stands(eqx.Module):
     """measured: 1 in the rows that metrics count. estimated: the weight of the sapling equation, if any.
-    site: predictors that never change. soil: the measured stock, or 0. span: the years to run.
+    site: predictors as they are at the start. soil: the measured stock, or 0. span: the years to run.
     key: the root of the stand's random draws. neighbours: those of its region, county and site.
     burning: that of its fires, if they are its site's. past: what its history says of its vigour and frailty.
     stumps: trees cut so lately that their regrowth is yet to be seen. unlisted: see `Unlisted`.
@@ -126,6 +126,7 @@ def _dynamics(setup: Setup, batch: Batch) -> Dynamics:
     site, draws, fire = batch.stands.site, batch.draws, batch.scenarios.fire
     # The climate is put in year by year; only the region that it marks stays.
     fixed = {name: value for name, value in site.items() if name not in ("temperature", "precipitation")}
+    absent = fixed.pop("wholly_absent", None)
     fixed |= site_predictors(site["temperature"], site["site_index"])
     known = scaled({name: jnp.atleast_2d(value) for name, value in fixed.items()}, setup.scaling)
     equations = {
@@ -145,6 +146,7 @@ def _dynamics(setup: Setup, batch: Batch) -> Dynamics:
         setup.lethal,
         scorch,
         batch.stands.unlisted,
+        absent,
     )
 
 

@@ -8,6 +8,7 @@ import jfm
 from jfm.forest.traits import bark_logits, regrowth_traits
 from jfm.models.forest import noise
 from jfm.models.forest.fire import surface_deaths
+from jfm.models.forest.recruitment import still_absent
 from jfm.models.forest.sharing import Sharing
 from jfm.models.forest.sprouting import Regrowth, burnt_back
 
@@ -87,3 +88,10 @@ def test_neighbours_share_their_part_of_the_luck_and_it_fades():
     ]
     assert spells == pytest.approx([0.65, 0.3, 0], abs=0.02)
     np.testing.assert_array_equal(luck(1, 2, 3, 4, years=years[12:]).plot, plot.plot[:, 12:])
+
+
+def test_an_absent_guild_stops_counting_as_absent_once_it_has_trees():
+    trees, rows = np.zeros((len(SPEC.grid.diameters), 4, 1)), SPEC.grid.diameters
+    trees[0, 1], trees[rows.index(19.5), 2] = 1 / 0.0054, 300
+    left = still_absent(SPEC.grid, trees, np.array([[1.0], [1], [1], [0.2]]))[:, 0]
+    np.testing.assert_allclose(left, [1, np.exp(-1), 0, 0.2], atol=1e-6)

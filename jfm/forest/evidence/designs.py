@@ -12,6 +12,7 @@ from jfm.forest.model import Model
 from jfm.forest.spec import Spec
 from jfm.forest.stands import row_below
 from jfm.models.forest.climate import climate_predictors, site_predictors
+from jfm.models.forest.recruitment import still_absent
 from jfm.models.forest.stand import (
     Grid,
     Trees,
@@ -57,11 +58,12 @@ def in_pieces(function: Callable[..., Any], *arrays: np.ndarray, size: int = _VA
 
 @jax.jit
 def _measure(grid: Grid, trees: Trees, *site: jax.Array) -> Any:
-    temperature, rain, site_index, ceiling, age = site
+    temperature, rain, site_index, absent, ceiling, age = site
     predictors = stand_predictors(grid, trees) | climate_predictors(temperature[None], rain[None])
     full = filled(predictors["density"], predictors["moisture"])
     predictors |= site_predictors(temperature[None], site_index[None]) | {
-        "thinning": thinning(full, ceiling[None], age[None])
+        "thinning": thinning(full, ceiling[None], age[None]),
+        "wholly_absent": still_absent(grid, trees, absent),
     }
     return predictors, overtopping(grid, trees), ceiling_of(full[0])
 
@@ -85,7 +87,7 @@ class Designs:
         start: "tuple[Designs, np.ndarray] | None" = None,
     ) -> None:
         self.spec, self.tables, self.site = spec, tables, site
-        given = [site[name] for name in ("temperature", "precipitation", "site_index")]
+        given = [site[name] for name in ("temperature", "precipitation", "site_index", "wholly_absent")]
         never = np.full(tables.shape[-1], 1e9)
         given += [never, 0 * never] if start is None else [start[0].ceiling, start[1]]
         self.ceiling: np.ndarray

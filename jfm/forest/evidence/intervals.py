@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jfm.forest.evidence.listing import what_is_listed
+from jfm.forest.smallest import tallied_from
 from jfm.forest.spec import Spec
 from jfm.forest.stands import Tally, accumulate
 from jfm.io.inventory.pairs import Links, intervals, linked_pairs, possible_growth
@@ -173,6 +174,9 @@ def _settled(spec: Spec, inventory: Inventory, spans: pd.DataFrame, trees: pd.Da
     trees = trees.astype(kinds | {"growth_ok": bool, "interval": int, "fate": "category", "species": object})
     trees["fate"] = trees["fate"].cat.set_categories([*OLD_TREES, "recruit", "ingrowth", "missed"])
     trees["group"] = spec.guild_of(trees["species"])
+    spans["limit"] = tallied_from(
+        trees["dbh_start"].to_numpy(), trees["interval"].to_numpy(), spans["limit"].to_numpy()
+    )
     # A tree first tallied under the limit is new to the model when it passes it.
     limit = spans["limit"].to_numpy()[trees["interval"]] - 1e-6
     passed = (trees["dbh_start"] < limit) & (trees["fate"] == "survivor")

@@ -50,8 +50,7 @@ def as_listed(data: Remeasurements, site: Site, species: pd.DataFrame) -> Design
     """The stands at the start, with the trees that their lists are known to lack."""
     spec, count = data.spec, len(data.intervals)
     tables = stand_tables(spec, data.tally, count) + unlisted_tables(spec, data.tally, data.intervals)
-    limits = data.intervals["limit"].to_numpy()
-    return Designs(spec, tables, site | species_predictors(spec, data.tally, limits, species))
+    return Designs(spec, tables, site | species_predictors(spec, data.tally, count, species))
 
 
 def at_start(data: Remeasurements, listed: Designs, rules: Rules) -> Moment:

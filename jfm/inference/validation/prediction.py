@@ -19,7 +19,8 @@ from jfm.forest.evidence.intervals import Remeasurements, tree_weights
 from jfm.forest.evidence.listing import unlisted_tables
 from jfm.forest.evidence.trees import expected_saplings
 from jfm.forest.model import Model
-from jfm.forest.stands import measured_from, row_below, site_values, stand_tables
+from jfm.forest.smallest import measured_from, tallied_from
+from jfm.forest.stands import row_below, site_values, stand_tables
 from jfm.inference.validation.cases import Cases, cases_of
 from jfm.inference.validation.tallies import Plot, departure
 from jfm.io.inventory.read import Inventory
@@ -64,6 +65,8 @@ def experiment_of(
     site: Site = {name: values[at] for name, values in of_plots.items()}
     ids = [f"{plot}/{year:.2f}" for plot, year in zip(rows["plot"], rows["year_start"], strict=True)]
     limits, starts = rows["limit"].to_numpy(), rows.rename(columns={"year_start": "year"})
+    if model.has_levels:
+        limits = tallied_from(cases.first.dbh, cases.first.stand, limits)
     stands = stand_arrays(
         model, cases.first, site, limits, rows["counted"].to_numpy(), stand_keys(ids, settings.seed)
     )

@@ -15,7 +15,14 @@ from jfm.models.forest.fire import FireYear
 from jfm.models.forest.growth import diameter_growth, per_gap, upgrowth
 from jfm.models.forest.mortality import death_probability
 from jfm.models.forest.passes import gradient_stored, stored
-from jfm.models.forest.recruitment import ingrowth, recruits, sapling_stems, sapling_widths, saplings
+from jfm.models.forest.recruitment import (
+    ingrowth,
+    recruits,
+    sapling_stems,
+    sapling_widths,
+    saplings,
+    still_absent,
+)
 from jfm.models.forest.stand import (
     ByGroup,
     ByMember,
@@ -88,6 +95,7 @@ class Dynamics(eqx.Module):
     recruitment_sd: the Tobit σ, trees/ha a year.
     lethal: the probability that a fire kills a tree, under S1 and S2.
     scorch: the share that a surface fire kills, and 1 for the members whose fires are of that kind.
+    absent: `wholly_absent` at the start.
     """
 
     grid: Grid
@@ -99,6 +107,7 @@ class Dynamics(eqx.Module):
     lethal: Float[Array, "row 2 group"]
     scorch: tuple[Trees, ByMember] | None = None
     unlisted: Unlisted | None = None
+    absent: ByGroup | None = None
 
     def _competing(self, trees: Trees) -> Trees:
         return trees if self.unlisted is None else trees + self.unlisted.trees
@@ -112,6 +121,8 @@ class Dynamics(eqx.Module):
         """Without a `ceiling` the stand is at its start, and so does not thin."""
         trees = self._competing(trees)
         stand = stand_predictors(self.grid, trees)
+        if self.absent is not None:
+            stand["wholly_absent"] = still_absent(self.grid, trees, self.absent)
         climates = climate_predictors(*self.normals.felt(year.temperature, year.precipitation))
         age = year.end.astype(trees.dtype) - 1 + year.length / 2
         full = filled(stand["density"], climates["moisture"][_CARRIED["mortality"]][None])

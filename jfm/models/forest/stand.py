@@ -71,12 +71,12 @@ def tree_area(dbh: Diameter) -> Diameter:
     return math.pi / 40_000 * dbh**2  # type: ignore[operator]
 
 
-def _over_rows(per_tree: Float[Array, "row #group"], trees: Trees) -> ByGroup:
+def guild_sum(per_tree: Float[Array, "row #group"], trees: Trees) -> ByGroup:
     return stored((stored(per_tree)[..., None] * trees).sum(0))
 
 
 def by_guild(per_tree: Float[Array, "kind row group"], trees: Trees) -> Float[Array, "kind group member"]:
-    """Each guild's sum of quantities given per tree. So few terms are quicker than a matrix product."""
+    """`guild_sum` of several quantities in one pass. So few terms are quicker than a matrix product."""
     return stored((per_tree[..., None] * trees[None]).sum(1))
 
 
@@ -138,12 +138,12 @@ def stand_predictors(grid: Grid, trees: Trees) -> dict[str, Float[Array, "#group
     overstorey = areas * grid.in_overstorey[:, None]
     basal_area, whole = (stored(each.sum(0, keepdims=True)) for each in (overstorey, areas))
     tall = grid.in_overstorey[:, None]
-    group_area = _over_rows(grid.tree_areas[:, None] * tall, trees)
-    poles = _over_rows(
+    group_area = guild_sum(grid.tree_areas[:, None] * tall, trees)
+    poles = guild_sum(
         jnp.where(grid.dbh[:, None] < grid.diameters[grid.overstorey] + _POLE_WIDTH, tall, 0), trees
     )
     overstorey_trees = stored((by_row(trees) * tall).sum(0, keepdims=True))
-    stems, density = trees.sum(0), stored(_over_rows(grid.growing_space, trees).sum(0, keepdims=True))
+    stems, density = trees.sum(0), stored(guild_sum(grid.growing_space, trees).sum(0, keepdims=True))
     return {
         "basal_area": basal_area,
         "log_basal_area": jnp.log(basal_area + 1),
@@ -156,7 +156,7 @@ def stand_predictors(grid: Grid, trees: Trees) -> dict[str, Float[Array, "#group
         "log_all_poles": jnp.log(poles.sum(0, keepdims=True) + 15),
         "trees": stems,
         "log_trees": stored(jnp.log(stems + 15)),
-        "log_saplings": stored(jnp.log(_over_rows(1 - tall, trees) + 100)),
+        "log_saplings": stored(jnp.log(guild_sum(1 - tall, trees) + 100)),
         "total_area": whole,
         "light": jnp.exp(-whole / 10),
         "density": density,
