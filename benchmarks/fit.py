@@ -36,7 +36,7 @@ for place, every in enumerate((100, 100) if args.quick else (100, 10, 1)):
     start = time.perf_counter()
     data = plots.gathered(spec)
     own = plots.inventory.plots.loc[data.intervals["plot"]]
-    found = estimate(data, site_values(own, means, ()), None, own).found
+    found = estimate(data, site_values(own, means, (), None), None, own).found
     reduced = time.perf_counter()
     posteriors = [fit_equation(each, None, sampler, False, False) for each in found.values()]
     sampled = time.perf_counter()

@@ -94,7 +94,7 @@ def departures_of_records(data, spec, rules, ranges):
     for name in ("lyford", "hemlock", "umbs_ages"):
         inventory = uncut(data, name)
         record = gather(inventory, spec)[0]
-        site = site_values(inventory.plots.loc[record.intervals["plot"]], ranges["mean"], ())
+        site = site_values(inventory.plots.loc[record.intervals["plot"]], ranges["mean"], (), None)
         spans = record.intervals.assign(plot=name + record.intervals["plot"])
         found = departures_under(rules, replace(record, intervals=spans), site)
         tables.append({rate: x.assign(region=name, county=name, site=name) for rate, x in found.items()})

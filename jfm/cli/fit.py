@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 
 def _print_checks(info: dict[str, Any]) -> None:
-    from jfm.inference.agreement import CHANGE, findings, shown_agreement
+    from jfm.inference.agreement import CHANGE
+    from jfm.inference.verdicts import findings, shown_agreement
 
     table = shown_agreement(info)
     by_size = table["of"].str.endswith((" cm", " in")) & (

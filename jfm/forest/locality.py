@@ -6,14 +6,14 @@ about two degrees from the last fitted plot.
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
-from scipy import linalg, sparse
+from jaxtyping import Float, Integer
 
 ByPlot = Float[np.ndarray, " plot"]
+Near = Float[np.ndarray, "plot bump"]
 
 LOCATION = ["latitude", "longitude"]
-# The SD of a bump, in degrees, and the prior SD of the surface, as a logarithm.
-_WIDTH, _SD = 0.7, 0.08
+# The SD of a bump, in degrees.
+_WIDTH = 0.7
 _AROUND = np.stack(np.meshgrid(range(-2, 3), range(-2, 3)), -1).reshape(-1, 2)
 
 
@@ -21,31 +21,25 @@ def nowhere() -> pd.DataFrame:
     return pd.DataFrame(columns=[*LOCATION, "height"], dtype=float)
 
 
-def _bumps(plots: pd.DataFrame) -> tuple[sparse.csr_array, pd.MultiIndex]:
-    """Each plot's height on the bumps near it, and where they are. A plot without a location is on none."""
+def bumps_of(plots: pd.DataFrame) -> tuple[Near, Integer[np.ndarray, "plot bump"], pd.MultiIndex]:
+    """Each plot's height on the bumps near it, their numbers, and where those are.
+
+    A plot without a location has no height on any.
+    """
     points = plots.reindex(columns=LOCATION).to_numpy(float)
-    located = np.flatnonzero(np.isfinite(points).all(1))
+    located = np.isfinite(points).all(1)
     centres = points[located].round()[:, None] + _AROUND
-    heights = np.exp(-((centres - points[located, None]) ** 2).sum(-1) / (2 * _WIDTH**2))
-    column, known = pd.factorize((centres[..., 0] + 1j * centres[..., 1]).ravel(), sort=True)
-    cells = (np.repeat(located, len(_AROUND)), column)
-    matrix = sparse.csr_array((heights.ravel() / (np.sqrt(np.pi) * _WIDTH), cells), (len(plots), len(known)))
-    return matrix, pd.MultiIndex.from_arrays([known.real, known.imag], names=LOCATION)
+    heights, numbers = np.zeros((len(plots), len(_AROUND))), np.zeros((len(plots), len(_AROUND)), int)
+    heights[located] = np.exp(-((centres - points[located, None]) ** 2).sum(-1) / (2 * _WIDTH**2))
+    codes, known = pd.factorize((centres[..., 0] + 1j * centres[..., 1]).ravel(), sort=True)
+    numbers[located] = codes.reshape(-1, len(_AROUND))
+    places = pd.MultiIndex.from_arrays([known.real, known.imag], names=LOCATION)
+    return heights / (np.sqrt(np.pi) * _WIDTH), numbers, places
 
 
 def locality_of(plots: pd.DataFrame, surface: pd.DataFrame | None) -> ByPlot:
-    if surface is None or surface.empty:
+    heights, numbers, places = bumps_of(plots)
+    if surface is None or surface.empty or places.empty:
         return np.zeros(len(plots))
-    bumps, centres = _bumps(plots)
-    return bumps @ surface.set_index(LOCATION)["height"].reindex(centres, fill_value=0.0).to_numpy()
-
-
-def fit_locality(plots: pd.DataFrame, departure: ByPlot, variance: ByPlot) -> pd.DataFrame:
-    """The surface through relative departures from the expected growth, by ridge regression."""
-    bumps, centres = _bumps(plots)
-    if centres.empty:
-        return nowhere()
-    weighted = bumps.T @ sparse.diags_array(1 / variance)
-    precision = (weighted @ bumps).toarray() + np.eye(len(centres)) / _SD**2
-    heights = linalg.solve(precision, weighted @ departure, assume_a="pos")
-    return pd.Series(heights.round(4), centres, name="height").reset_index()
+    tops = surface.set_index(LOCATION)["height"].reindex(places, fill_value=0.0).to_numpy()
+    return (heights * tops[numbers]).sum(1)

@@ -89,7 +89,7 @@ def species_predictors(
 
 
 def site_values(
-    plots: pd.DataFrame, means: pd.Series, needed: Collection[str], locality: pd.DataFrame | None = None
+    plots: pd.DataFrame, means: pd.Series, needed: Collection[str], locality: pd.DataFrame | None
 ) -> dict[str, Float[np.ndarray, " stand"]]:
     """Each site predictor by plot. Gaps take the model's mean, with one warning for those `needed`."""
     gaps = [

@@ -1,20 +1,16 @@
 """A fit's check of itself: its data beside what it predicts for them, and its gain on plots left out."""
 
-import re
 import zlib
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jfm.errors import warn
 from jfm.forest.evidence.cells import Cells
 from jfm.forest.spec import Spec
 from jfm.inference.estimation import Estimate, Estimates
 from jfm.inference.moments import Problem
-from jfm.io.systems import convert_table, from_metric, unit_in
-
-COLUMNS = ["measure", "unit", "of", "observed", "predicted", "se", "agrees"]
+from jfm.inference.verdicts import COLUMNS
 
 _SIZE_EDGES = (0.0, 12.7, 25.0, 40.0, 60.0, np.inf)
 MEASURES = {
@@ -104,32 +100,6 @@ def judged(table: pd.DataFrame, basal_area: float) -> pd.DataFrame:
     return table.assign(agrees=slight | within_chance(table))
 
 
-def shown_agreement(info: dict[str, Any]) -> pd.DataFrame:
-    """A model's table, in the units that its `info` asks for."""
-    table, units = pd.DataFrame(info.get("agreement", []), columns=COLUMNS), info.get("units", "metric")
-
-    def size(found: re.Match[str]) -> str:
-        return f"{from_metric(float(found[0]), 'cm', units):.3g}"
-
-    sizes = (
-        table["of"].str.replace(r"[\d.]+", size, regex=True).str.replace(" cm", f" {unit_in('cm', units)}")
-    )
-    table["of"] = table["of"].where(~table["of"].str.endswith(" cm"), sizes)
-    return convert_table(table, units, by_row=["observed", "predicted", "se"])
-
-
-def warn_of_disagreement(table: pd.DataFrame) -> None:
-    if len(wrong := table[~table["agrees"]]):
-        cases = [
-            f"{x.measure} ({x.of}) is {x.observed:.3g} {x.unit} in the plots but {x.predicted:.3g} fitted"
-            for x in wrong[:4].itertuples()
-        ]
-        warn(
-            f"THE FIT DISAGREES WITH ITS DATA in {len(wrong)} of {len(table)} checks: {'; '.join(cases)}. "
-            "Look for errors with `jfm inspect`, or add terms with --spec."
-        )
-
-
 def folds_of(plots: pd.Series) -> np.ndarray | None:
     """Each row's fold, which follows from the plots' ids alone. One plot cannot be split."""
     names = sorted(plots.unique(), key=lambda name: zlib.crc32(name.encode()))
@@ -171,36 +141,3 @@ def left_out(fitted: Estimates) -> dict[str, Any] | None:
         for row, expected in zip(errors, (before, after), strict=True):
             row += np.bincount(cells.interval, _worth(cells, spans) * (expected - cells.observed), len(spans))
     return scores_of(errors[:, paired], spans["plot"][paired], fold)
-
-
-def outcome(scores: dict[str, Any]) -> str:
-    gain = scores["prior_error"] - scores["calibrated_error"]
-    return (
-        "made no clear difference"
-        if abs(gain) <= 2 * scores["gain_se"]
-        else "helped"
-        if gain > 0
-        else "DID HARM"
-    )
-
-
-def verdict(scores: dict[str, Any], units: str = "metric") -> str:
-    after, bias, before, old_bias = (
-        from_metric(scores[f"{name}_{score}"], "m²/ha", units)
-        for name in ("calibrated", "prior")
-        for score in ("error", "bias")
-    )
-    held = ", ".join(scores.get("held", []))
-    # What was scored is then not what is returned.
-    told = "a free calibration would not have helped" if held else f"calibration {outcome(scores)}"
-    return (
-        f"On plots left out, {told}. It misses an interval's change of basal area by "
-        f"{after:.2f} {unit_in('m²/ha', units)} (bias {bias:+.2f}), "
-        f"and the prior by {before:.2f} ({old_bias:+.2f})."
-    ) + (f" So these rates, which the prior already matches, stay as they were: {held}." if held else "")
-
-
-def findings(info: dict[str, Any]) -> list[str]:
-    """What a calibration has to say beside its table."""
-    scores = [info["left_out"]] if info.get("left_out") else []
-    return [*info.get("told_apart", []), *(verdict(each, info.get("units", "metric")) for each in scores)]

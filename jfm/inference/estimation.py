@@ -20,11 +20,12 @@ from jfm.forest.evidence.trees import (
     growth_cells,
     mortality_cells,
 )
-from jfm.forest.locality import fit_locality, locality_of, nowhere
+from jfm.forest.locality import locality_of, nowhere
 from jfm.forest.model import Model
 from jfm.forest.predictors import SPECIES_EFFECTS
 from jfm.forest.spec import Spec
 from jfm.inference.borrowing import borrowed_equation
+from jfm.inference.locality import fit_locality
 from jfm.inference.moments import Normal, Problem, Quadratic, residual_sd
 from jfm.inference.priors import Layout, earlier_prior, learn_pooling, pooled_prior
 from jfm.inference.species import species_effects

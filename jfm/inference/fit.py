@@ -20,7 +20,7 @@ from jfm.forest.predictors import ALL_EQUATIONS, PREDICTORS, SITE_COLUMNS
 from jfm.forest.published import load_model
 from jfm.forest.spec import Spec, load_spec
 from jfm.forest.stands import mean_stand, needed_site_values, site_values
-from jfm.inference.agreement import agreement, left_out, outcome, verdict, warn_of_disagreement
+from jfm.inference.agreement import agreement, left_out
 from jfm.inference.borrowing import as_chains, borrowed_regrowth
 from jfm.inference.equations import fit_equation
 from jfm.inference.estimation import FEWEST_SURVIVORS, estimate
@@ -30,6 +30,7 @@ from jfm.inference.priors import comparable
 from jfm.inference.sampling.diagnostics import Diagnostics
 from jfm.inference.sampling.nuts import Sampler
 from jfm.inference.untagged import fit_untagged
+from jfm.inference.verdicts import outcome, verdict, warn_of_disagreement
 from jfm.inference.volume import fit_volume
 from jfm.io.inventory.read import Inventory, read_inventory
 from jfm.io.kinds import InventoryLike, PlotsLike, Tabular

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy.special import ndtri
 
 from jfm.errors import InputError
 from jfm.io import spill
@@ -56,6 +55,8 @@ def sampling_error(
 
 def widen(ensemble: Ensemble, error: Float[np.ndarray, "metric scenario year"], seed: int) -> None:
     """Add the sampling error to the mean of the stands. A member is off the same way in every scenario."""
+    from scipy.special import ndtri
+
     sd, median = ensemble.summary[..., 1], ensemble.summary[..., 3]
     for column, side in ((2, -1), (4, 1)):
         reach = np.hypot(ensemble.summary[..., column] - median, ndtri(0.95) * error)

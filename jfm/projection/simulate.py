@@ -280,6 +280,19 @@ def simulate(setup: Setup, batch: Batch, metrics: tuple[str, ...], checkpoint: b
         return Run(first, replace(last, year=None), observed)
 
 
+def last_trees(setup: Setup, batch: Batch) -> Trees:
+    """The stand at the end of each member's span. It stops with the longest, and so has no gradient."""
+    with jax.default_matmul_precision("highest"):
+        forest, luck = _forest(setup, batch), _luck(setup, batch)
+        start = replace(_first_state(setup, batch, forest, luck, ()), year=jnp.asarray(setup.years)[0] - 1)
+        years = _drivers(setup, batch, luck)
+
+        def step(at: Array, state: State) -> State:
+            return forest.step(state, jax.tree.map(lambda values: stored(jnp.asarray(values)[at]), years))
+
+        return jax.lax.fori_loop(0, years.length.any(1).sum(), step, start).trees
+
+
 def first_rates(setup: Setup, batch: Batch) -> tuple[Trees, Rates]:
     """The stand at the start, and its rates in a whole first year."""
     with jax.default_matmul_precision("highest"):

@@ -7,11 +7,10 @@ from typing import Any
 from jfm.forest.model import Model
 from jfm.forest.predictors import SITE_COLUMNS
 from jfm.forest.tables import GROUP_NAMES
-from jfm.inference.agreement import findings, shown_agreement
 from jfm.inference.validation.validate import Validation, shown
+from jfm.inference.verdicts import findings, shown_agreement
 from jfm.report import accuracy
 from jfm.report.parts import Chapter, Section, chart, grid, number, rate_grid
-from jfm.report.plan_chapter import PLANNING_CHAPTERS
 
 
 def _self_check(model: Model) -> tuple[list[str], list[Section]]:
@@ -132,8 +131,4 @@ def validation_chapter(validation: Validation) -> Chapter:
     return Chapter("Validation", answer, numbers, sections, validation.info)
 
 
-BY_KIND: dict[type, Callable[[Any], Chapter]] = {
-    Model: model_chapter,
-    Validation: validation_chapter,
-    **PLANNING_CHAPTERS,
-}
+BY_KIND: dict[type, Callable[[Any], Chapter]] = {Model: model_chapter, Validation: validation_chapter}

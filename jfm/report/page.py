@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -26,12 +27,11 @@ def _chapter(result: Any) -> Chapter:
         return result._chapter()
     if isinstance(result, Forecast):
         return forecast_chapter(result)
-    # These bring in the sampler and the optimiser, which a forecast's page should not wait for.
-    from jfm.report import chapters
-
-    for kind, tell in chapters.BY_KIND.items():
-        if isinstance(result, kind):
-            return tell(result)
+    # In turn, since a page should not wait for the libraries behind other kinds of result.
+    for module in ("jfm.report.chapters", "jfm.report.plan_chapter"):
+        for kind, tell in import_module(module).BY_KIND.items():
+            if isinstance(result, kind):
+                return tell(result)
     raise InputError(
         "A report takes a Model, Validation, Forecast or Plan, or a result of jfm.stages or jfm.rust, "
         f"not a {type(result).__name__}."

@@ -182,4 +182,4 @@ def carbon_chapter(project: CarbonProject) -> Chapter:
     return Chapter("Carbon project", carbon_findings(project), [], [section], project.info)
 
 
-PLANNING_CHAPTERS: dict[type, Callable[[Any], Chapter]] = {Plan: plan_chapter, CarbonProject: carbon_chapter}
+BY_KIND: dict[type, Callable[[Any], Chapter]] = {Plan: plan_chapter, CarbonProject: carbon_chapter}

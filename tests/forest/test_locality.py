@@ -9,7 +9,8 @@ import pytest
 from plain_forest import PLOTS, TREES
 
 import jfm
-from jfm.forest.locality import fit_locality, locality_of
+from jfm.forest.locality import locality_of
+from jfm.inference.locality import fit_locality
 
 
 def scattered(count, seed):

@@ -9,10 +9,10 @@ import pytest
 
 import jfm
 from jfm.forest.stands import site_values
-from jfm.inference.agreement import outcome, verdict, warn_of_disagreement
 from jfm.inference.estimation import estimate
 from jfm.inference.gathering import gather
 from jfm.inference.holding import hold_to_prior
+from jfm.inference.verdicts import outcome, verdict, warn_of_disagreement
 
 pytestmark = pytest.mark.filterwarnings("ignore::jfm.errors.JfmWarning")
 
@@ -102,7 +102,7 @@ def test_only_a_rate_that_the_prior_suits_is_held_to_it(faster):
     plots = jfm.simulate_plots(40, model=replace(default, posterior=truth))
     data = gather(plots, default.spec)[0]
     own = plots.plots.loc[data.intervals["plot"]]
-    fitted = estimate(data, site_values(own, default.ranges["mean"], ()), default, own)
+    fitted = estimate(data, site_values(own, default.ranges["mean"], (), None), default, own)
 
     def moved():
         return np.linalg.norm(fitted.found["growth"].mode - default.mean("growth").ravel())

@@ -122,7 +122,7 @@ def test_dropping_climate_terms_conditions_the_posterior():
 def test_the_densities_lower_for_cuda(truth, plots):
     data = gather(plots, truth.spec)[0]
     own = plots.plots.loc[data.intervals["plot"]]
-    site = site_values(own, truth.ranges["mean"], ())
+    site = site_values(own, truth.ranges["mean"], (), None)
     with jax.enable_x64(True):
         for each in estimate(data, site, None, own).found.values():
             mean, root = each.prior.mean, np.linalg.cholesky(each.prior.covariance)

@@ -27,13 +27,13 @@ from jfm.io.inventory.read import Inventory
 from jfm.models.forest.dynamics import Unlisted
 from jfm.models.forest.stand import tree_area
 from jfm.progress import progress_bar
-from jfm.projection.engine.batches import Choice, take
+from jfm.projection.engine.batches import Choice
 from jfm.projection.engine.blocks import on_all_devices
 from jfm.projection.engine.devices import block_size, cores
 from jfm.projection.experiment import Experiment, lay_out, with_stands
 from jfm.projection.inputs import among_neighbours, posterior_values, stand_arrays, stand_keys
 from jfm.projection.settings import Settings
-from jfm.projection.simulate import Batch, Setup, simulate
+from jfm.projection.simulate import Batch, Setup, last_trees
 from jfm.projection.starts import stumps
 
 Tables = Float[np.ndarray, "row group case"]
@@ -47,7 +47,7 @@ _MEMBERS, _MEMBERS_OF_MANY, _MANY_CASES = 512, 128, 1000
 @functools.cache
 def _kernel() -> Callable[..., Any]:
     def kernel(setup: Setup, batch: Batch) -> Any:
-        return simulate(setup, batch, ()).last.trees * batch.stands.measured[:, None]
+        return last_trees(setup, batch) * batch.stands.measured[:, None]
 
     return on_all_devices(kernel, "validation")
 
@@ -92,17 +92,6 @@ def experiment_of(
     return with_stands(experiment, stands, ids, np.zeros(count)), Designs(spec, listed + others, stands.site)
 
 
-def _parts(experiment: Experiment) -> list[tuple[np.ndarray, Experiment]]:
-    """Many cases are run apart from a few far longer ones, which is worth a second compilation."""
-    span, years = experiment.stands.span, experiment.settings.years
-    usual = math.ceil(np.quantile(span, 0.9) - 1e-6)
-    if len(span) * experiment.settings.members * (years - usual) < 3e6:
-        return [(np.arange(len(span)), experiment)]
-    short = replace(lay_out(replace(experiment.settings, years=usual))[0], draws=experiment.draws)
-    chosen = ((np.flatnonzero(span <= usual), short), (np.flatnonzero(span > usual), experiment))
-    return [(at, replace(part, stands=take(experiment.stands, at))) for at, part in chosen]
-
-
 def forecast_cases(experiment: Experiment, members: int, label: str, progress: bool) -> tuple[Tables, Areas]:
     """The mean stand table at each later visit, and each member's basal area."""
     tables, member = np.zeros(experiment.stands.trees.shape), np.arange(members)
@@ -110,17 +99,16 @@ def forecast_cases(experiment: Experiment, members: int, label: str, progress: b
     step, choice = max(_MEMBERS_AT_ONCE // members, 1), Choice.usual(0 * member, member)
     with progress_bar(label, len(areas), progress) as advance, ThreadPoolExecutor(cores()) as pool:
 
-        def run(cases: np.ndarray, part: Experiment, first: int) -> None:
-            at = cases[first : first + step]
-            last = part.run_stands(_kernel(), slice(first, first + step), choice, block_size(areas.size))
-            last = last.reshape(*last.shape[:2], len(at), members)
+        def run(first: int) -> None:
+            at = slice(first, first + step)
+            last = experiment.run_stands(_kernel(), at, choice, block_size(areas.size))
+            last = last.reshape(*last.shape[:2], -1, members)
             tables[..., at], areas[at] = last.mean(-1), np.tensordot(sizes, last.sum(1), 1)
-            advance(len(at))
+            advance(last.shape[2])
 
-        for cases, part in _parts(experiment):
-            # The first piece compiles what the others use.
-            run(cases, part, 0)
-            list(pool.map(functools.partial(run, cases, part), range(step, len(cases), step)))
+        # The first piece compiles what the others use.
+        run(0)
+        list(pool.map(run, range(step, len(areas), step)))
     return tables, areas
 
 
@@ -202,6 +190,9 @@ def predict(
         model=model, metrics="basal_area", members=members, seed=seed, history=history, audit=audit
     )
     experiment, designs = experiment_of(settings, inventory, followed, cases)
-    table, forecast = forecast_cases(experiment, members, "Predicting", progress)
-    tallied = np.maximum(forecast + tally_departures(experiment, designs, cases), 0)
+    # This is all Python, and the projection hardly any, so they share the time.
+    with ThreadPoolExecutor(1) as aside:
+        departures = aside.submit(tally_departures, experiment, designs, cases)
+        table, forecast = forecast_cases(experiment, members, "Predicting", progress)
+    tallied = np.maximum(forecast + departures.result(), 0)
     return Prediction(cases, experiment, table, forecast, tallied)

@@ -131,6 +131,7 @@ def validate(
         spec, count = fitted.spec, len(cases.rows)
         # The same luck under other coefficients, so a few members show the difference.
         few, draws = max(members // 8, 1), single_precision(posterior_draws(climate_zeroed(fitted), seed))
+        draws = replace(experiment.draws, coefficients=draws.coefficients)
         plain_table, plain = forecast_cases(
             replace(experiment, draws=draws), few, "Without climate", progress
         )

@@ -1,5 +1,7 @@
 """Diameter growth and the move to the next row (Ma 2016, S2 and S4)."""
 
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -16,7 +18,7 @@ def diameter_growth(linear: Rate, link: str = "linear") -> Rate:
 
 def per_gap(grid: Grid) -> Float[Array, " row"]:
     """1 / (D'² - D²), with D' the next row's diameter. It is zero in the last row, which no tree leaves."""
-    return jnp.append(1 / jnp.diff(grid.dbh**2), 0)
+    return jnp.array([*(1 / (high**2 - low**2) for low, high in pairwise(grid.diameters)), 0])
 
 
 def upgrowth(growth: Rate, dbh: Rate, per_gap: Rate) -> Rate:

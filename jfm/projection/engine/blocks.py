@@ -3,6 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxtyping import Array, Integer, PyTree
 
 from jfm.models.forest.managed import State
 from jfm.models.forest.passes import stored
-from jfm.projection.engine.batches import Choice, Index, assemble
+from jfm.projection.engine.batches import Choice, Index, assemble, take
 from jfm.projection.engine.devices import blocks_a_call, compiler_options
 from jfm.projection.engine.traces import traced_once
 from jfm.projection.simulate import Batch, Draws, Scenarios, Setup, Stands, simulate
@@ -44,6 +45,19 @@ def _by_member(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda values: PartitionSpec(*[None] * (values.ndim - 1), "member"), tree)
 
 
+def _in_a_run(tree: dict[str, Array], draw: Integer[Array, " member"]) -> dict[str, Array]:
+    """As `take`. Members mostly have successive draws, which are copied many times faster than picked."""
+    count, width = tree["growth"].shape[-1], len(draw)
+    draw = draw % count
+    if count < width:
+        return take(tree, draw)
+    return jax.lax.cond(
+        (draw == draw[0] + jnp.arange(width)).all(),
+        lambda: {name: jax.lax.dynamic_slice_in_dim(x, draw[0], width, -1) for name, x in tree.items()},
+        lambda: take(tree, draw),
+    )
+
+
 def on_all_devices(kernel: Kernel, name: str = "") -> Callable[..., PyTree]:
     """Compile `kernel` to run the first `count` blocks of members, whose arrays end in block and member.
 
@@ -54,6 +68,8 @@ def on_all_devices(kernel: Kernel, name: str = "") -> Callable[..., PyTree]:
     def block(shared: Shared, members: Members, at: Count) -> PyTree:
         own = jax.tree.map(lambda values: values[..., at, :], members)
         batch = assemble(shared.draws, shared.scenarios, *own)
+        coefficients = _in_a_run(shared.draws.coefficients, own.choice.draw)
+        batch = replace(batch, draws=replace(batch.draws, coefficients=coefficients))
         return kernel(shared.setup, jax.tree.map(stored, batch))
 
     def in_turn(shared: Shared, members: Members, count: Count) -> PyTree:
@@ -63,7 +79,7 @@ def on_all_devices(kernel: Kernel, name: str = "") -> Callable[..., PyTree]:
 
         shapes, last = jax.eval_shape(block, shared, members, count), members.choice.draw.shape
         empty = jax.tree.map(lambda each: jnp.zeros((*each.shape[:-1], *last), each.dtype), shapes)
-        return jax.lax.fori_loop(0, count, fill, empty)
+        return jax.lax.fori_loop(0 * count, count, fill, empty)
 
     def sharded(shared: Shared, members: Members, count: Count) -> PyTree:
         if jax.local_device_count() == 1:

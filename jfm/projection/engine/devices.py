@@ -15,7 +15,7 @@ from jfm.io.atomic import atomic_path
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 128, 16_384
 _BLOCKS = "blocks.json"
 # These are not a stable interface, so each is used only where the installed XLA takes it.
-_QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+_QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
 _CPU_OPTIONS = _QUICK_COMPILING | {
     # With those two, these compile a year three times as fast, and its short loops run about as well.
     "xla_backend_optimization_level": 1,
