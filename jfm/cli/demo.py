@@ -12,7 +12,7 @@ from jfm.cli.output import print_table
 from jfm.cli.project import write_forecast
 from jfm.cli.results import add_report, result_folder
 
-_STAND, _FLOOR, _CLEARCUT = "oak-hickory", 15, "clearcut+once"
+_STAND, _FLOOR, _CLEARCUT = "new-england", 20, "clearcut+once"
 _FUTURE: dict[str, Any] = {"climate": "rcp45", "fire": "100-moderate"}
 
 
@@ -22,11 +22,7 @@ def command(
     """Forecast an example stand, let it regrow after a cut, and find a marking rule. Needs no files."""
     from concurrent.futures import ThreadPoolExecutor
 
-    from matplotlib.figure import Figure
-
     import jfm
-    from jfm.report.plan_chapter import gains
-    from jfm.report.style import save
 
     print("Forecasting, and tuning a marking rule. The first run compiles, too.", file=sys.stderr)
     stand, by_group = jfm.examples(_STAND), [f"basal_area_{group}" for group in jfm.load_spec().groups]
@@ -38,7 +34,7 @@ def command(
             jfm.optimize,
             stand,
             method="rule",
-            years=50,
+            years=40,
             floors={"basal_area": _FLOOR},
             floor_probability=0.9,
             liquidation=True,
@@ -50,18 +46,25 @@ def command(
         )
         forecast = jfm.project(stand, harvest=["none", _CLEARCUT], **settings)
         write_forecast(forecast, folder)
+        # Imported late, so that the search can start at once.
+        from matplotlib.figure import Figure
+
+        from jfm.report.forecast_chapter import forecast_chapter
+        from jfm.report.plan_chapter import gains
+        from jfm.report.style import save
+
         save(cast(Figure, jfm.figures.fan_chart(forecast).figure), folder / "forecast.png")
-        plan = planning.result()
+        chapter, plan = forecast_chapter(forecast), planning.result()
         write_plan(plan, folder)
         rival = plan.alternatives["harvest"].iloc[0]
         jfm.project(stand, harvest=["none", rival], **settings).save(folder / "regimes.nc")
-        add_report(folder, forecast, plan)
+        add_report(folder, chapter, plan)
 
     table = forecast.table().query("metric == 'basal_area' and year in (0, 10, 20, 30, 50, 90)")
     table["text"] = [f"{x['mean']:.1f} ({x['q05']:.1f} to {x['q95']:.1f})" for x in table.to_dict("records")]
     paths = table.pivot(index="year", columns="harvest", values="text")[["none", _CLEARCUT]]
     print(
-        f"\nThe {_STAND} stand is the mean of 25 FIA plots. It faces RCP4.5, and a surface fire once "
+        f"\nThe {_STAND} stand is the mean of 90 FIA plots. It faces RCP4.5, and a surface fire once "
         "a century."
     )
     print("\n1. Its basal area in m²/ha, with 90% intervals")

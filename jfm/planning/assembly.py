@@ -37,7 +37,7 @@ def assemble(found: Found, judge: Appraiser, regimes: Regimes, asked: Asked) -> 
     if asked.method == "rule":
         table = tables.repeating(table, values[0, 0], regimes.cycle)
 
-    rival, meets = regimes.rival(papers := regimes.papers())
+    papers, rival, meets = regimes.compared()
     others[rival] = judge.fresh(judge.runner.fixed(regimes.named(rival))), meets
     own = judge.objective(fresh.results, goal.weights, goal.apart)
     alternatives = pd.DataFrame(

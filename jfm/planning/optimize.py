@@ -46,19 +46,20 @@ def _plan(asked: Request, trials: Trials, progress: bool) -> Plan:
     least = to_metric(asked.least_volume or 0.0, "m³/ha", asked.units)
     search = RuleSearch(*shared, least_volume=least) if asked.method == "rule" else Search(*shared)
     weights = search.scaled(asked.weights)
-    if asked.method == "even-aged":
-        plantings = [name for name, count in asked.plant.items() if count]
-        choices = EvenAged(
-            sample.runner, classes, plantings, floors, limits, asked.per_stand, members, progress
-        )
-        found = choices.find(weights)
-    elif asked.per_stand:
-        found = StandSearch(sample.runner, floors, limits, members, asked.steps, progress).find(weights)
-    else:
-        found = search.find(asked.method, weights)
+    regimes = Regimes(sample, Goal(weights, tail, asked.method == "single"), floors, limits)
+    with regimes.meanwhile():
+        if asked.method == "even-aged":
+            plantings = [name for name, count in asked.plant.items() if count]
+            choices = EvenAged(
+                sample.runner, classes, plantings, floors, limits, asked.per_stand, members, progress
+            )
+            found = choices.find(weights)
+        elif asked.per_stand:
+            found = StandSearch(sample.runner, floors, limits, members, asked.steps, progress).find(weights)
+        else:
+            found = search.find(asked.method, weights)
     if not found.converged:
         warn(f"The search had not settled after {asked.steps} steps. More steps may find a better plan.")
-    regimes = Regimes(sample, Goal(weights, tail, asked.method == "single"), floors, limits)
     unit = unit_of(next(iter(asked.weights))) if len(asked.weights) == 1 else "share of the ideal"
     told = Asked(asked.method, asked.per_stand, asked.terminal, asked.large_cm, unit, classes.labels)
     plan = assemble(found, judge, regimes, told)

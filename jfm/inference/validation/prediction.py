@@ -96,19 +96,18 @@ def forecast_cases(experiment: Experiment, members: int, label: str, progress: b
     """The mean stand table at each later visit, and each member's basal area."""
     tables, member = np.zeros(experiment.stands.trees.shape), np.arange(members)
     areas, sizes = np.zeros((tables.shape[-1], members)), tree_area(np.array(experiment.setup.grid.diameters))
+    kernel = _kernel()
     step, choice = max(_MEMBERS_AT_ONCE // members, 1), Choice.usual(0 * member, member)
     with progress_bar(label, len(areas), progress) as advance, ThreadPoolExecutor(cores()) as pool:
 
         def run(first: int) -> None:
             at = slice(first, first + step)
-            last = experiment.run_stands(_kernel(), at, choice, block_size(areas.size))
+            last = experiment.run_stands(kernel, at, choice, block_size(areas.size))
             last = last.reshape(*last.shape[:2], -1, members)
             tables[..., at], areas[at] = last.mean(-1), np.tensordot(sizes, last.sum(1), 1)
             advance(last.shape[2])
 
-        # The first piece compiles what the others use.
-        run(0)
-        list(pool.map(run, range(step, len(areas), step)))
+        list(pool.map(run, range(0, len(areas), step)))
     return tables, areas
 
 

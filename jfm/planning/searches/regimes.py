@@ -1,6 +1,8 @@
 """Fixed regimes, tuned on the same terms as a plan: its rival, and what is cut after its last year."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,6 +16,7 @@ from jfm.planning.limits import Limits
 from jfm.planning.trials.members import Members
 from jfm.planning.trials.runner import Runner
 from jfm.planning.trials.sample import Sample
+from jfm.projection.engine.devices import cores
 from jfm.projection.given import metric_name
 from jfm.projection.scenarios.harvests import PAPER_REGIMES, Cycle, harvest_regime
 from jfm.projection.scenarios.schedules import Cut
@@ -35,6 +38,9 @@ class Score(NamedTuple):
     value: float
 
 
+Compared = tuple[dict[str, Score], str, bool]
+
+
 class Regime(NamedTuple):
     kind: str
     cycle: int
@@ -54,6 +60,8 @@ class Regimes:
         self.cycle, self.units = self.runner.outcomes.stages[0], self.experiment.settings.units
         self._few = self.sample.some(max(_SCREENING_MEMBERS, 4 * self.floors.parts * bool(self.floors)))
         self._scores: dict[tuple[str, bool], Score] = {}
+        self._early: Future[Compared] | None = None
+        self._abandoned = False
 
     def named(self, name: str) -> Cycle | None:
         regime = harvest_regime(metric_name(name, self.units), self.experiment.model.spec, None)[0]
@@ -67,6 +75,8 @@ class Regimes:
 
     def score(self, name: str, members: Members, sure: bool = False) -> Score:
         """Floors are judged after the regime's own harvests, and limits in the plan's years."""
+        if self._abandoned:
+            raise CancelledError
         runner, regime = self.runner, self.named(name)
         stages: Sequence[int] = runner.outcomes.stages
         if regime and not self.limits:
@@ -124,6 +134,26 @@ class Regimes:
         scores[printed] = self.score(printed, self.sample.checking() if sure else self._few, sure)
         name = max(scores, key=scores.__getitem__)
         return name, scores[name].met == 0
+
+    def _compared(self) -> Compared:
+        papers = self.papers()
+        return papers, *self.rival(papers)
+
+    @contextmanager
+    def meanwhile(self) -> Iterator[None]:
+        """Tune the rival during the search for a plan, if that has too few members to fill the cores."""
+        with ThreadPoolExecutor(1) as aside:
+            if len(self.sample.whole.stand) <= self.runner.block * (cores() - 1):
+                self._early = aside.submit(self._compared)
+            try:
+                yield
+            except BaseException:
+                self._abandoned = True
+                raise
+
+    def compared(self) -> Compared:
+        """The paper's regimes, the rival, and whether it meets the floors and limits."""
+        return self._compared() if self._early is None else self._early.result()
 
 
 def with_follow_up(sample: Sample, floor: float) -> tuple[Runner, dict[str, float]]:

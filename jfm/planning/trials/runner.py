@@ -5,6 +5,7 @@ and fixed regimes, and blocks run side by side on the cores.
 """
 
 import functools
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -21,7 +22,8 @@ from jfm.models.forest.harvest import Cuts
 from jfm.planning.forms import Form, Values
 from jfm.planning.trials.members import Index, Members, Population
 from jfm.planning.trials.outcomes import SHARE, Outcomes, Results
-from jfm.projection.engine.devices import compiler_options, cores
+from jfm.projection.engine.devices import cores
+from jfm.projection.engine.traces import compiled_once
 from jfm.projection.experiment import single_precision
 from jfm.projection.scenarios.harvests import Cycle
 from jfm.projection.simulate import Batch, Setup, simulate, timber_of
@@ -32,6 +34,7 @@ YIELDS = ("trees_per_ha", "basal_area_m2_ha", "volume_m3_ha", "revenue_per_ha")
 _FOLLOW_UP, _REGIME, _FIXED = 1, 2, 3
 # A gradient keeps a member's state in every year, about 1 kB. Past this many, blocks are run twice instead.
 _KEPT_MEMBER_YEARS = 1_000_000
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def side_by_side(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
@@ -114,7 +117,7 @@ def _kernels(series: tuple[str, ...], still: tuple[str, ...]) -> tuple[Callable[
     def pull(tape: Any, slopes: Array) -> Array:
         return tape(slopes)[0]
 
-    return tuple(jax.jit(each, compiler_options=compiler_options()) for each in (run, record, pull))
+    return tuple(map(compiled_once, (run, record, pull)))
 
 
 @jax.jit
@@ -188,8 +191,13 @@ class Runner:
         """The last block repeats its last member, so that one compiled shape serves all."""
         return np.minimum(np.arange(count + -count % self.block), count - 1).reshape(-1, self.block)
 
+    @property
+    def _compiled(self) -> tuple[Callable[..., Any], ...]:
+        with _ONE_AT_A_TIME:
+            return _kernels(self.outcomes.series, self.still)
+
     def _forward(self, values: Values, inputs: _Inputs, lean: bool) -> Any:
-        run, record, _ = _kernels(self.outcomes.series, self.still)
+        run, record, _ = self._compiled
         return (run if lean else record)(values.astype(np.float32), inputs)
 
     def _results(self, paths: Array, members: Members, outcomes: Outcomes) -> Results:
@@ -253,7 +261,7 @@ class Runner:
         results, tapes = zip(*side_by_side(first_pass, range(len(blocks)), blocks), strict=True)
 
         def backward(slopes: Sequence[Results]) -> np.ndarray:
-            pull = _kernels(self.outcomes.series, self.still)[2]
+            pull = self._compiled[2]
 
             def second_pass(tape: Any, lanes: Index) -> np.ndarray:
                 tape = forward(lanes)[2] if tape is None else tape

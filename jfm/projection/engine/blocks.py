@@ -15,8 +15,8 @@ from jaxtyping import Array, Integer, PyTree
 from jfm.models.forest.managed import State
 from jfm.models.forest.passes import stored
 from jfm.projection.engine.batches import Choice, Index, assemble, take
-from jfm.projection.engine.devices import blocks_a_call, compiler_options
-from jfm.projection.engine.traces import traced_once
+from jfm.projection.engine.devices import blocks_a_call
+from jfm.projection.engine.traces import compiled_once, traced_once
 from jfm.projection.simulate import Batch, Draws, Scenarios, Setup, Stands, simulate
 
 Count = Integer[Array, ""]
@@ -92,7 +92,7 @@ def on_all_devices(kernel: Kernel, name: str = "") -> Callable[..., PyTree]:
             check_vma=False,
         )(shared, members, count)
 
-    return traced_once(sharded, name) if name else jax.jit(sharded, compiler_options=compiler_options())
+    return traced_once(sharded, name) if name else compiled_once(sharded)
 
 
 @functools.cache

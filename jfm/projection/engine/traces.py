@@ -1,4 +1,4 @@
-"""Keep traced programs on disk beside JAX's compiled ones. Tracing is a quarter of a short command."""
+"""Trace and compile each program once: among threads, and on disk beside JAX's compiled ones."""
 
 import functools
 import hashlib
@@ -37,12 +37,28 @@ def _stored(path: Path) -> jax.export.Exported | None:
     return None
 
 
+def compiled_once(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`jax.jit` with the projection's options, except that threads which come together compile once."""
+    compiled, lock, ready = jax.jit(function, compiler_options=compiler_options()), threading.Lock(), set()
+
+    def call(*arguments: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(arguments)
+        if (key := (structure, *(getattr(x, "shape", None) for x in leaves))) in ready:
+            return compiled(*arguments)
+        with lock:
+            result = compiled(*arguments)
+            ready.add(key)
+        return result
+
+    return call
+
+
 def traced_once(function: Callable[..., PyTree], name: str) -> Callable[..., PyTree]:
     """`function`, compiled. It must return plain containers, and `name` must say all that it closes over.
 
     Where compiled code is kept, and there is one device, a later process finds it without tracing again.
     """
-    plain, lock = jax.jit(function, compiler_options=compiler_options()), threading.Lock()
+    plain, lock = compiled_once(function), threading.Lock()
 
     @functools.cache
     def compiled(
@@ -55,7 +71,7 @@ def traced_once(function: Callable[..., PyTree], name: str) -> Callable[..., PyT
             content = program.serialize()
             with suppress(OSError, InputError), atomic_path(path) as scratch:
                 scratch.write_bytes(hashlib.sha256(content).digest() + content)
-        return jax.jit(program.call, compiler_options=compiler_options())
+        return compiled_once(program.call)
 
     def call(*arguments: PyTree) -> PyTree:
         folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]

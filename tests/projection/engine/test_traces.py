@@ -1,9 +1,12 @@
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
-from jfm.projection.engine.traces import traced_once
+from jfm.projection.engine.traces import compiled_once, traced_once
 
 VALUES = np.arange(3, dtype=np.float32)
 
@@ -42,3 +45,16 @@ def test_a_truncated_program_is_replaced(process, tmp_path):
     (file,) = tmp_path.glob("*.traced")
     file.write_bytes(file.read_bytes()[:200])
     assert process(Power(2, VALUES)) == process(Power(2, VALUES)) == ([0, 1, 4], 2)
+
+
+def test_threads_that_come_together_trace_once():
+    traced = []
+
+    def slow(x):
+        traced.append(x.shape)
+        time.sleep(0.3)
+        return 2 * x
+
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(compiled_once(slow), [np.ones(2), np.ones(3)] * 2))
+    assert sorted(traced) == [(2,), (3,)] and [x.sum() for x in results] == [4, 6, 4, 6]
