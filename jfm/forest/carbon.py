@@ -76,7 +76,7 @@ def decay(yasso: Yasso, litter: list[tuple[str, float]]) -> Decay:
 def _masses(diameters: tuple[float, ...]) -> dict[int, dict[str, np.ndarray]]:
     """The kg in each part of a tree, by Jenkins's group."""
     dbh: Any = np.array(diameters)
-    return {group: jax.tree.map(np.asarray, biomass.parts(dbh, group)) for group in range(1, 11)}
+    return {group: biomass.parts(dbh, group) for group in range(1, 11)}
 
 
 def _woody(parts: dict[str, np.ndarray]) -> np.ndarray:

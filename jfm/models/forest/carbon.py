@@ -24,6 +24,10 @@ PARTS = ("foliage", "branches", "coarse_roots", "stems")
 _FOLIAGE, _STEMS = 0, 3
 
 
+def _with_fine_roots(parts: Float[Array, "part ..."]) -> Float[Array, "..."]:
+    return sum(parts[1:], parts[0]) + FINE_ROOTS_PER_FOLIAGE * parts[_FOLIAGE]
+
+
 class CarbonCycle(eqx.Module):
     """parts: the part of the tree that each kind of litter comes from.
     feeds: 1 for the guilds whose part becomes that kind.
@@ -110,10 +114,10 @@ class CarbonCycle(eqx.Module):
         """The pools a year on, and the year's `FLOWS`. `harvest` is what `felled` returns."""
         (residues, timber), shed = harvest, self._shed(change.before)
         # A sum over trees costs less than a pass that stores their differences.
-        before, alive, grown = (self._in(self.stock, trees) for trees in change[:3])
+        before, alive = (self._in(self.stock, trees) for trees in change[:2])
         dead, emitted = before - alive, jnp.zeros_like(timber)
-        if burns is not None:
-            killed = grown - self._in(self.stock, change.after)
+        if burns is not None and change.killed is not None:
+            killed = self._in(self.stock, change.killed)
             in_crown = jnp.array([float(part in ("foliage", "branches")) for part in PARTS])
             crowns = stored(killed * (in_crown * self.crown_burnt)[:, None, None])
             above_humus = jnp.array([1.0, 1, 1, 1, 0])[None, :, None]
@@ -125,9 +129,10 @@ class CarbonCycle(eqx.Module):
             dead, residues = dead + killed - crowns, residues + self._of("fine_roots") * spared[None]
         fall = stored(shed + self._litter(stored(dead), self.feeds) + residues)
         gain = stored(self.decay.change(pools, fall, self._climate(*climate)))
-        growth = stored((grown - alive).sum(1))
+        whole = stored(_with_fine_roots(self.stock))[None]
+        growth = stored(self._in(whole, change.grown)[0] - _with_fine_roots(alive)).sum(0)
         return pools + gain, {
-            "carbon_growth": growth.sum(0) + FINE_ROOTS_PER_FOLIAGE * growth[_FOLIAGE] + shed.sum(0),
+            "carbon_growth": growth + shed.sum(0),
             "carbon_respiration": fall.sum(0) - by_member(gain),
             "fire_emissions": emitted,
             "carbon_removals": timber,

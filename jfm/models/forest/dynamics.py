@@ -62,12 +62,13 @@ class Year(eqx.Module):
 
 
 class Change(NamedTuple):
-    """The stand at the start of a year, and after deaths, growth with recruitment, and fire."""
+    """The stand at the start of a year, and after deaths, growth with recruitment, and fire, if any."""
 
     before: Trees
     alive: Trees
     grown: Trees
     after: Trees
+    killed: Trees | None
 
 
 class Rates(NamedTuple):
@@ -182,5 +183,7 @@ class Dynamics(eqx.Module):
         moving = upgrowth(rates.growth, self.grid.dbh[:, None, None], per_gap(self.grid)[:, None, None])
         leaving = stored(alive * moving)
         grown = alive - leaving + jnp.concatenate([recruits[None], leaving[:-1]])
-        after = grown if year.fire is None else grown * (1 - self._burnt(stored(year.fire)))
-        return Change(trees, alive, stored(grown), stored(after))
+        if year.fire is None:
+            return Change(trees, alive, stored(grown), stored(grown), None)
+        after = stored(grown * (1 - self._burnt(stored(year.fire))))
+        return Change(trees, alive, stored(grown), after, stored(stored(grown) - after))

@@ -14,7 +14,7 @@ from jfm.models.forest.soil import Pools
 from jfm.models.forest.sprouting import Regrowth, Traits, Young, burnt_back
 from jfm.models.forest.stand import ByMember, ByRow, Trees, area_by_row, by_row, shannon
 from jfm.models.forest.timber import Timber, When
-from jfm.models.forest.yields import CHANGES, changes, density
+from jfm.models.forest.yields import CHANGES, changes, density, total
 
 TIMBER_ACCOUNTS = ("timber_npv", "harvested_volume", "harvested_board_feet")
 CARBON_ACCOUNTS = ("carbon_npv", "carbon_products", *FLOWS)
@@ -70,13 +70,13 @@ class Forest(eqx.Module):
         regrowth, traits = self.regrowth
         young, arriving = regrowth.advance(state.young, basal_area, year.length)
         change = self.dynamics.step(state.trees, year, state.ceiling, arriving)
-        if year.fire is not None:
-            sprouting = regrowth.after(self.dynamics.grid, traits, change.grown, change.grown - change.after)
+        if year.fire is not None and change.killed is not None:
+            sprouting = regrowth.after(self.dynamics.grid, traits, change.grown, change.killed)
             young = burnt_back(young, year.fire.burns()) + sprouting
         return change, young
 
-    def _harvest(self, trees: Trees, year: Year, keep_felled: bool) -> tuple[Trees, dict]:
-        """The stand that the year's cut leaves, and what the cut yields."""
+    def _harvest(self, trees: Trees, year: Year, state: State) -> tuple[Trees, dict]:
+        """The stand that the year's cut leaves, and what the cut yields to the accounts of `state`."""
         market = self.timber.market
 
         def cut(trees: Trees) -> tuple[Trees, dict]:
@@ -94,8 +94,9 @@ class Forest(eqx.Module):
                 "volume": timber["volume"],
                 "board_feet": timber["board_feet"],
                 "revenue": revenue,
+                "removals": self._removals(felled, trees - felled) if CHANGES[0] in state.accounts else None,
                 "carbon": None if self.carbon is None else self.carbon.felled(felled),
-                "felled": felled if keep_felled else None,
+                "felled": None if state.felled is None else felled,
             }
 
         def wait(trees: Trees) -> tuple[Trees, dict]:
@@ -104,17 +105,29 @@ class Forest(eqx.Module):
         # Most years have no cut in any member, and then cost nothing.
         return wait(trees) if year.cut is None else jax.lax.cond(year.cut.any(), cut, wait, trees)
 
+    def _sizes(self, trees: Trees) -> Trees:
+        return self.timber.unscaled(self._basal_area(trees).sum(0))
+
+    def _removals(self, felled: Trees, left: Trees) -> dict[str, ByMember]:
+        rows = by_row(felled)[:, None]
+        return {
+            "removals_trees": total(self.measured[:, None], rows),
+            "removals_basal_area": total(self._tree_areas[:, None], rows),
+            "removals_volume": total(self._sizes(left), felled, self.timber.factor),
+        }
+
     def _changes(self, change: Change, left: Trees) -> dict[str, ByMember]:
-        stands, stems, areas = (*change, left), self.measured[:, None], self._tree_areas[:, None]
+        stands = [x for x in (change.before, change.alive, change.grown, change.killed) if x is not None]
+        stems, areas = self.measured[:, None], self._tree_areas[:, None]
         rows = [by_row(each)[:, None] for each in stands]
-        first, last = (self.timber.unscaled(self._basal_area(x).sum(0)) for x in (change.before, left))
         found = changes("trees", rows, (stems, stems)) | changes("basal_area", rows, (areas, areas))
-        found |= changes("volume", stands, (first, last), self.timber.factor)
-        return {name: found[name] for name in CHANGES}
+        sizes = self._sizes(change.before), self._sizes(left)
+        found |= changes("volume", stands, sizes, self.timber.factor)
+        return {name: found[name] for name in CHANGES if name in found}
 
     def step(self, state: State, year: Year) -> State:
         change, young = self._grow(state, year)
-        trees, yields = self._harvest(change.after, year, state.felled is not None)
+        trees, yields = self._harvest(change.after, year, state)
         young = None if young is None else young + yields["young"]
         market = self.timber.market
         discount = market.discount(year.end.astype(trees.dtype))
@@ -124,7 +137,7 @@ class Forest(eqx.Module):
             "harvested_board_feet": state.accounts["harvested_board_feet"] + yields["board_feet"],
         }
         if CHANGES[0] in state.accounts:
-            accounts |= self._changes(change, trees)
+            accounts |= self._changes(change, trees) | yields["removals"]
         after = State(trees, accounts, None, yields["felled"], young, state.ceiling, year.end)
         if self.carbon is None or state.litter is None:
             return after

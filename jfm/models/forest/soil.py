@@ -62,6 +62,14 @@ def _times(matrices: Float[Array, "litter 5 5"], pools: Pools) -> Pools:
     return stored((matrices[..., None] * stored(pools)[:, None]).sum(2))
 
 
+def _mean_exp(x: Value) -> Value:
+    """(exp(x) - 1) / x for negative x. XLA's expm1 takes a tanh as well, which single precision can spare."""
+    if x.dtype != jnp.float32:
+        return jnp.expm1(x) / x
+    series = 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x / 720))))
+    return jnp.where(x > -0.25, series, (jnp.exp(x) - 1) / x)
+
+
 class Decay(eqx.Module):
     """The yearly step for each kind of litter, from M = V diag(λ) V⁻¹.
 
@@ -81,7 +89,7 @@ class Decay(eqx.Module):
         """What one year adds to the pools."""
         exponent = self._exponent(climate_effect)
         fresh = self.chemistry[:, :, None] * fall[:, None]
-        return _times(self.modes, jnp.expm1(exponent) * (_times(self.inverse, pools) + fresh / exponent))
+        return _times(self.modes, _mean_exp(exponent) * (exponent * _times(self.inverse, pools) + fresh))
 
     def steady_state(self, fall: Float[Array, "litter member"], climate_effect: ByMember) -> Pools:
         return -_times(

@@ -52,7 +52,7 @@ class Regrowth(eqx.Module):
     def after(self, grid: Grid, traits: Traits, before: Trees, removed: Trees) -> Young:
         """The seedlings and sprouts that follow when `removed` trees are taken from the stand `before`."""
         areas = jnp.broadcast_to(grid.tree_areas[None, :, None], (1, *traits.sprouts.shape[1:]))
-        lost, first, second = by_guild(stored(jnp.concatenate([areas, traits.sprouts])), stored(removed))
+        lost, first, second = by_guild(stored(jnp.concatenate([areas, traits.sprouts])), removed)
         sprouts = (first + (second - first) * self.sprouting_rules[None]) * self.sprouting_level[None]
         standing, pioneer = by_guild(stored(areas), before)[0], traits.pioneer[:, None]
         whole = stored(standing.sum(0, keepdims=True))

@@ -31,27 +31,29 @@ def density(dbh: Float[Array, " row"], stems: ByRow, basal_area: ByMember) -> di
     }
 
 
+def total(size: Trees, trees: Trees, factor: ByGroup | float = 1.0) -> ByMember:
+    """`size` times `factor` is a quantity in one tree."""
+    return stored((stored((stored(size) * trees).sum(0)) * factor).sum(0))
+
+
 def changes(
     name: str, stands: Sequence[Trees], sizes: tuple[Trees, Trees], factor: ByGroup | float = 1.0
 ) -> dict[str, ByMember]:
-    """One year's change in a quantity, by cause. Deaths include those in fires.
+    """One year's change in a quantity before the cut, by cause. Deaths include those in fires.
 
-    `stands` are those of a `Change`, and the one that the cut left. `sizes` times `factor` is the quantity in
-    one tree at the start and at the end of the year, and zero in the rows that do not count. Recruits are the
-    trees that enter the first row that does, at that row's size.
+    `stands` are the trees before, alive, grown, and killed by any fire. `sizes` are those of `total` at the
+    start and at the end of the year, and zero in the rows that do not count. Recruits are the trees that
+    enter the first row that does, at that row's size.
     """
     (first, last), rows = sizes, jnp.arange(len(stands[0]))[:, None, None]
-
-    def total(size: Trees, trees: Trees, scale: ByGroup | float = 1.0) -> ByMember:
-        return stored((stored((stored(size) * trees).sum(0)) * factor * scale).sum(0))
-
-    before, alive, grown, after, left = map(total, (first, first, last, last, last), stands)
+    before, alive, grown, *killed = (
+        total(size, trees, factor) for size, trees in zip((first, first, last, last), stands, strict=False)
+    )
     lowest = stored(jnp.where(last > 0, rows, len(rows)).min(0))[None]
     entry = stored(jnp.where(rows == lowest, last, 0).sum(0))
-    recruits = total((rows >= lowest).astype(last.dtype), stored(stands[2] - stands[1]), entry)
+    recruits = total((rows >= lowest).astype(last.dtype), stored(stands[2] - stands[1]), stored(entry * factor))
     return {
         f"growth_{name}": grown - alive - recruits,
         f"recruits_{name}": recruits,
-        f"deaths_{name}": (before - alive) + (grown - after),
-        f"removals_{name}": after - left,
+        f"deaths_{name}": sum(killed, before - alive),
     }

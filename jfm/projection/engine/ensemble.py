@@ -83,13 +83,15 @@ class Ensemble:
         """Add the stands before this task's to its total. The last stands turn the total into summaries."""
         total = piece.pop("total")
         if task.stands.start and self._total is not None:
-            total = self._total.astype(float, copy=False) + total
+            total = np.add(self._total, total, dtype=float)
         if task.stands.stop < self._shape[1]:
             return piece | {"total": total}
         alone = self._shape[1] == 1 and "stands" in piece
-        piece["summary"] = piece["stands"][:, :, 0] if alone else summarise(total.astype(np.float32))
-        room = max(self.members.shape[-1] - task.members.start, 0)
-        piece["members"] = total[..., :room].take(self.kept_years, 1)
+        total = total.astype(np.float32, copy=False)
+        # A metric at a time stays in the cache.
+        piece["summary"] = piece["stands"][:, :, 0] if alone else np.stack(list(map(summarise, total)))
+        kept = total[..., : max(self.members.shape[-1] - task.members.start, 0)]
+        piece["members"] = kept if len(self.kept_years) == total.shape[1] else kept[:, self.kept_years]
         return piece
 
     def absorb(self, task: Task, piece: Piece) -> None:
