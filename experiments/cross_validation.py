@@ -23,12 +23,14 @@ from jfm.inference.validation import scores
 from jfm.inference.validation.prediction import predict
 
 FOLDS, MEMBERS = 5, 128
+# As in `jfm validate`, few plots get more members, whose own error would otherwise show in the score.
+MANY = {"members": 512}
 # The smallest trees of `followed` are a selection, and it lists no new ones.
 FROM_CM = {"followed": 17.0}
 # A run's set of plots, and its arguments.
 RUNS = {
-    "east": ("east", {}),
-    "rhode island": ("rhode island", {}),
+    "east": ("east", MANY),
+    "rhode island": ("rhode island", MANY),
     "minnesota": ("minnesota", {}),
     "followed": ("followed", {"history": False}),
     "followed, with history": ("followed", {}),
@@ -38,7 +40,7 @@ RUNS = {
 
 
 def predicted(inventory, model, source, options):
-    found = predict(inventory, model, FROM_CM.get(source, 0), members=MEMBERS, **options)
+    found = predict(inventory, model, FROM_CM.get(source, 0), **{"members": MEMBERS} | options)
     cases = found.cases
     start, end = (
         np.bincount(x.stand, x.area, len(cases.rows)) for x in map(cases.counted, (cases.first, cases.last))
@@ -88,7 +90,7 @@ runs = dict(list(RUNS.items())[:1]) if args.quick else RUNS
 results, saplings = {}, []
 for fold in range(1, 2) if args.quick else range(FOLDS):
     held = (fold_of[gathered.intervals["plot"]] == fold).to_numpy()
-    models = {"": fitted(plots, gathered.select(~held), args.data, Sampler(draws=MEMBERS, chains=1), True)}
+    models = {"": fitted(plots, gathered.select(~held), args.data, Sampler(draws=512, chains=1), True)}
     if args.rival:
         models["rival: "] = jfm.load_model(args.rival)
     for name, (source, options) in runs.items():

@@ -73,7 +73,7 @@ def decay(yasso: Yasso, litter: list[tuple[str, float]]) -> Decay:
 
 
 @functools.cache
-def _masses(diameters: tuple[float, ...]) -> dict[int, dict[str, np.ndarray]]:
+def _masses(diameters: tuple[float, ...]) -> dict[int, dict[str, Any]]:
     """The kg in each part of a tree, by Jenkins's group."""
     dbh: Any = np.array(diameters)
     return {group: biomass.parts(dbh, group) for group in range(1, 11)}

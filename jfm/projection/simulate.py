@@ -264,17 +264,29 @@ def _first_state(setup: Setup, batch: Batch, forest: Forest, luck: Luck, metrics
     return State(trees, accounts, litter, felled, None if forest.regrowth is None else young, ceiling)
 
 
-def simulate(setup: Setup, batch: Batch, metrics: tuple[str, ...], checkpoint: bool = False) -> Run:
-    """Run every year, keeping the named entries of `Forest.measure`."""
+def simulate(
+    setup: Setup,
+    batch: Batch,
+    metrics: tuple[str, ...],
+    checkpoint: bool = False,
+    stacked: tuple[str, ...] = (),
+) -> Run:
+    """Run every year, keeping the named entries of `Forest.measure`.
+
+    Those that are `stacked` come as one entry of that name, which is quicker to compile and to fill.
+    """
     # A GPU would otherwise round the sums over trees to three digits.
     with jax.default_matmul_precision("highest"):
         forest, luck = _forest(setup, batch), _luck(setup, batch)
 
         def observe(state: State) -> dict[str, Array]:
             measured = forest.measure(state)
-            return {name: measured[name] for name in metrics}
+            together = (
+                {"stacked": stored(jnp.stack([stored(measured[x]) for x in stacked]))} if stacked else {}
+            )
+            return {name: measured[name] for name in metrics} | together
 
-        first = _first_state(setup, batch, forest, luck, metrics)
+        first = _first_state(setup, batch, forest, luck, (*metrics, *stacked))
         start, years = replace(first, year=jnp.asarray(setup.years)[0] - 1), _drivers(setup, batch, luck)
         last, observed = rollout(forest.step, start, years, observe, checkpoint=checkpoint)
         return Run(first, replace(last, year=None), observed)

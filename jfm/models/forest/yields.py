@@ -51,7 +51,9 @@ def changes(
     )
     lowest = stored(jnp.where(last > 0, rows, len(rows)).min(0))[None]
     entry = stored(jnp.where(rows == lowest, last, 0).sum(0))
-    recruits = total((rows >= lowest).astype(last.dtype), stored(stands[2] - stands[1]), stored(entry * factor))
+    recruits = total(
+        (rows >= lowest).astype(last.dtype), stored(stands[2] - stands[1]), stored(entry * factor)
+    )
     return {
         f"growth_{name}": grown - alive - recruits,
         f"recruits_{name}": recruits,

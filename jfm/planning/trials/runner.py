@@ -117,7 +117,7 @@ def _kernels(series: tuple[str, ...], still: tuple[str, ...]) -> tuple[Callable[
     def pull(tape: Any, slopes: Array) -> Array:
         return tape(slopes)[0]
 
-    return tuple(map(compiled_once, (run, record, pull)))
+    return compiled_once(run), compiled_once(record), compiled_once(pull)
 
 
 @jax.jit

@@ -17,6 +17,7 @@ from jfm.models.forest.passes import stored
 from jfm.projection.engine.batches import Choice, Index, assemble, take
 from jfm.projection.engine.devices import blocks_a_call
 from jfm.projection.engine.traces import compiled_once, traced_once
+from jfm.projection.metrics import METRICS
 from jfm.projection.simulate import Batch, Draws, Scenarios, Setup, Stands, simulate
 
 Count = Integer[Array, ""]
@@ -95,11 +96,21 @@ def on_all_devices(kernel: Kernel, name: str = "") -> Callable[..., PyTree]:
     return traced_once(sharded, name) if name else compiled_once(sharded)
 
 
+def _stacked(observed: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(name for name in observed if name in METRICS)
+
+
+def by_name(metrics: dict[str, np.ndarray], observed: tuple[str, ...]) -> dict[str, np.ndarray]:
+    """The metrics that `projection` gives, with those that it stacks taken apart."""
+    return metrics | {name: metrics["stacked"][:, at] for at, name in enumerate(_stacked(observed))}
+
+
 @functools.cache
 def _projection(observed: tuple[str, ...], keep_state: bool) -> Callable[..., PyTree]:
     def kernel(setup: Setup, batch: Batch) -> PyTree:
         more = ("stand_table",) * (setup.table_years is not None)
-        first, last, metrics = simulate(setup, batch, (*observed, *more))
+        apart = tuple(name for name in observed if name not in METRICS)
+        first, last, metrics = simulate(setup, batch, (*apart, *more), stacked=_stacked(observed))
         between = [metrics.pop(name)[setup.table_years] for name in more]
         tables = jnp.concatenate([first.trees[None], *between, last.trees[None]])
         state = {

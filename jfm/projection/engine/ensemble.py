@@ -82,12 +82,14 @@ class Ensemble:
     def settle(self, task: Task, piece: Piece) -> Piece:
         """Add the stands before this task's to its total. The last stands turn the total into summaries."""
         total = piece.pop("total")
+        more = task.stands.stop < self._shape[1]
         if task.stands.start and self._total is not None:
-            total = np.add(self._total, total, dtype=float)
-        if task.stands.stop < self._shape[1]:
+            total = np.add(
+                self._total, total, out=np.empty(total.shape, float if more else np.float32), dtype=float
+            )
+        if more:
             return piece | {"total": total}
         alone = self._shape[1] == 1 and "stands" in piece
-        total = total.astype(np.float32, copy=False)
         # A metric at a time stays in the cache.
         piece["summary"] = piece["stands"][:, :, 0] if alone else np.stack(list(map(summarise, total)))
         kept = total[..., : max(self.members.shape[-1] - task.members.start, 0)]
