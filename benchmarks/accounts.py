@@ -40,6 +40,6 @@ if __name__ == "__main__":
     scenario = {"climate": "rcp85", "fire": "guyette", "harvest": "partial:0.2", "members": 1024}
     names = list(RUNS)[: 2 if quick else None]
     runs = [prepare(jfm.examples(), None, Settings.of(scenario | RUNS[name])) for name in names]
-    times = np.array([[seconds(run) for run in runs] for _ in range(4 if quick else 6)])[1:]
+    times = np.array([[seconds(run) for run in runs] for _ in range(4 if quick else 12)])[1:]
     for name, own in zip(names, times.T, strict=True):
         print(f"{name:35}{np.median(own):7.2f} s{np.median(own / times[:, 0]):7.2f}×")

@@ -14,7 +14,7 @@ from jfm.models.forest.soil import Pools
 from jfm.models.forest.sprouting import Regrowth, Traits, Young, burnt_back
 from jfm.models.forest.stand import ByMember, ByRow, Trees, area_by_row, by_row, shannon
 from jfm.models.forest.timber import Timber, When
-from jfm.models.forest.yields import CHANGES, changes, density, total
+from jfm.models.forest.yields import CHANGES, density, stem_changes, total, volume_changes
 
 TIMBER_ACCOUNTS = ("timber_npv", "harvested_volume", "harvested_board_feet")
 CARBON_ACCOUNTS = ("carbon_npv", "carbon_products", *FLOWS)
@@ -118,12 +118,8 @@ class Forest(eqx.Module):
 
     def _changes(self, change: Change, left: Trees) -> dict[str, ByMember]:
         stands = [x for x in (change.before, change.alive, change.grown, change.killed) if x is not None]
-        stems, areas = self.measured[:, None], self._tree_areas[:, None]
-        rows = [by_row(each)[:, None] for each in stands]
-        found = changes("trees", rows, (stems, stems)) | changes("basal_area", rows, (areas, areas))
-        sizes = self._sizes(change.before), self._sizes(left)
-        found |= changes("volume", stands, sizes, self.timber.factor)
-        return {name: found[name] for name in CHANGES if name in found}
+        volume = volume_changes(stands, self._sizes(change.before), self._sizes(left), self.timber.factor)
+        return stem_changes(stands, self.measured, self.dynamics.grid.tree_areas) | volume
 
     def step(self, state: State, year: Year) -> State:
         change, young = self._grow(state, year)

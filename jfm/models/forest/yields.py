@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jfm.models.forest.passes import stored
-from jfm.models.forest.stand import ByGroup, ByMember, ByRow, Trees, tree_area
+from jfm.models.forest.stand import ByGroup, ByMember, ByRow, Trees, by_row, tree_area
 
 CHANGES = (
     *(f"{cause}_trees" for cause in ("recruits", "deaths", "removals")),
@@ -36,26 +37,42 @@ def total(size: Trees, trees: Trees, factor: ByGroup | float = 1.0) -> ByMember:
     return stored((stored((stored(size) * trees).sum(0)) * factor).sum(0))
 
 
-def changes(
-    name: str, stands: Sequence[Trees], sizes: tuple[Trees, Trees], factor: ByGroup | float = 1.0
-) -> dict[str, ByMember]:
-    """One year's change in a quantity before the cut, by cause. Deaths include those in fires.
-
-    `stands` are the trees before, alive, grown, and killed by any fire. `sizes` are those of `total` at the
-    start and at the end of the year, and zero in the rows that do not count. Recruits are the trees that
-    enter the first row that does, at that row's size.
-    """
-    (first, last), rows = sizes, jnp.arange(len(stands[0]))[:, None, None]
-    before, alive, grown, *killed = (
-        total(size, trees, factor) for size, trees in zip((first, first, last, last), stands, strict=False)
-    )
-    lowest = stored(jnp.where(last > 0, rows, len(rows)).min(0))[None]
-    entry = stored(jnp.where(rows == lowest, last, 0).sum(0))
-    recruits = total(
-        (rows >= lowest).astype(last.dtype), stored(stands[2] - stands[1]), stored(entry * factor)
-    )
+def _by_cause(name: str, totals: Sequence[ByMember], recruits: ByMember) -> dict[str, ByMember]:
+    before, alive, grown, *killed = totals
     return {
         f"growth_{name}": grown - alive - recruits,
         f"recruits_{name}": recruits,
         f"deaths_{name}": sum(killed, before - alive),
     }
+
+
+def stem_changes(
+    stands: Sequence[Trees], measured: ByRow, areas: Float[Array, " row"]
+) -> dict[str, ByMember]:
+    """One year's change in trees and basal area before the cut, by cause. Deaths include those in fires.
+
+    `stands` are the trees before, alive, grown, and killed by any fire. Recruits are the trees that enter the
+    first `measured` row, at that row's size.
+    """
+    rows = [stored(by_row(each) * measured) for each in stands]
+    recruits = stored(jax.nn.relu(stored(rows[2] - rows[1]).sum(0)))
+    entry = jnp.where(measured > 0, areas[:, None], areas[-1]).min(0)
+    before, alive, *killed = (stored(each.sum(0)) for each in (*rows[:2], *rows[3:]))
+    totals = [stored((each * areas[:, None]).sum(0)) for each in rows]
+    stems = {"recruits_trees": recruits, "deaths_trees": sum(killed, before - alive)}
+    return stems | _by_cause("basal_area", totals, recruits * entry)
+
+
+def volume_changes(
+    stands: Sequence[Trees], first: Trees, last: Trees, factor: ByGroup
+) -> dict[str, ByMember]:
+    """As `stem_changes`, from a tree's volume at the start and at the end of the year, before `factor`."""
+    sizes, rows = (first, first, last, last), jnp.arange(len(last))[:, None, None]
+    totals = [total(size, trees, factor) for size, trees in zip(sizes, stands, strict=False)]
+    lowest = stored(jnp.where(last > 0, rows, len(rows)).min(0))[None]
+    entry, counted = (
+        stored(jnp.where(rows == lowest, last, 0).sum(0)),
+        stored((rows >= lowest).astype(last.dtype)),
+    )
+    alive, grown = (stored((counted * trees).sum(0)) for trees in stands[1:3])
+    return _by_cause("volume", totals, stored(jax.nn.relu(grown - alive) * entry * factor).sum(0))

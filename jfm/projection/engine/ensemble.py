@@ -84,9 +84,7 @@ class Ensemble:
         total = piece.pop("total")
         more = task.stands.stop < self._shape[1]
         if task.stands.start and self._total is not None:
-            total = np.add(
-                self._total, total, out=np.empty(total.shape, float if more else np.float32), dtype=float
-            )
+            total = np.add(self._total, total, out=None if more else total, dtype=float)
         if more:
             return piece | {"total": total}
         alone = self._shape[1] == 1 and "stands" in piece
