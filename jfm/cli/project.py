@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jfm.cli.flags import with_flags
 from jfm.cli.output import AsJson, print_json, print_table
 from jfm.cli.reading import PlotTable, SiteClimate, inventory_flags
-from jfm.cli.results import add_report, input_files, loading_figures, result_folder
+from jfm.cli.results import add_report, input_files, result_folder
 from jfm.cli.scenario import VALUATION, Inventory, Out, arguments_of, read
 from jfm.errors import InputError
 from jfm.projection.settings import (
@@ -137,14 +137,13 @@ def command(
     inputs = [] if inventory.endswith(".nc") else input_files(inventory, plots, site_climate)
     with result_folder(out, inputs) as folder, recorded_warnings() as notes:
         given = arguments_of(settings)
-        start = (
+        forecast = project(
             load_forecast(inventory)
             if inventory.endswith(".nc")
-            else read(inventory, plots, site_climate, given["model"].spec, given["options"])
+            else read(inventory, plots, site_climate, given["model"].spec, given["options"]),
+            checkpoint=out / ".unfinished",
+            **given,
         )
-        with loading_figures():
-            forecast = project(start, checkpoint=out / ".unfinished", **given)
-        del start  # a survey's trees would add to the peak of memory
         forecast.info.update(model=settings["model"], warnings=notes)
         write_forecast(forecast, folder, kind)
         if listed is not None:

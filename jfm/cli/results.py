@@ -6,10 +6,8 @@ import sys
 import warnings
 import zlib
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -118,14 +116,6 @@ def name_stale_page(model: Path) -> None:
     """Call this after writing a lone result file, whose page `jfm report` may have written before."""
     if (page := model.with_suffix(".html")).is_file():
         warn(f"{page} is from an earlier run. Write it again with: jfm report {model}")
-
-
-@contextmanager
-def loading_figures() -> Iterator[None]:
-    """Import Matplotlib meanwhile, which takes a second. Compiled code leaves Python idle for longer."""
-    with ThreadPoolExecutor(1) as aside:
-        aside.submit(import_module, "matplotlib.figure")
-        yield
 
 
 def add_report(folder: Path, *results: Any) -> None:

@@ -6,7 +6,7 @@ import typer
 
 from jfm.cli.output import AsJson, Seed, Units, print_json, print_table
 from jfm.cli.reading import PlotTable, SiteClimate, inventory_flags
-from jfm.cli.results import add_report, input_files, loading_figures, result_folder
+from jfm.cli.results import add_report, input_files, result_folder
 from jfm.cli.scenario import Audit, Inventory, Model, Out, read
 
 if TYPE_CHECKING:
@@ -52,19 +52,18 @@ def command(
     ):
         fitted = load_model(model)
         data = read(inventory, plots, site_climate, fitted.spec, options)
-        with loading_figures():
-            result = validate(
-                data,
-                model=fitted,
-                min_dbh=min_dbh,
-                start=start,
-                history=history,
-                members=members,
-                seed=seed,
-                audit=audit,
-                units=units,
-                progress=True,
-            )
+        result = validate(
+            data,
+            model=fitted,
+            min_dbh=min_dbh,
+            start=start,
+            history=history,
+            members=members,
+            seed=seed,
+            audit=audit,
+            units=units,
+            progress=True,
+        )
         result.info.update(model=model, warnings=notes)
         result.save(folder / "validation.nc")
         add_report(folder, result)
