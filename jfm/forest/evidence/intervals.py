@@ -174,9 +174,11 @@ def _settled(spec: Spec, inventory: Inventory, spans: pd.DataFrame, trees: pd.Da
     trees = trees.astype(kinds | {"growth_ok": bool, "interval": int, "fate": "category", "species": object})
     trees["fate"] = trees["fate"].cat.set_categories([*OLD_TREES, "recruit", "ingrowth", "missed"])
     trees["group"] = spec.guild_of(trees["species"])
-    spans["limit"] = tallied_from(
+    found = tallied_from(
         trees["dbh_start"].to_numpy(), trees["interval"].to_numpy(), spans["limit"].to_numpy()
     )
+    # Later counts of a lone visit's new saplings are from the stated limit.
+    spans["limit"] = np.where(spans["kind"] == "lone", spans["limit"], found)
     # A tree first tallied under the limit is new to the model when it passes it.
     limit = spans["limit"].to_numpy()[trees["interval"]] - 1e-6
     passed = (trees["dbh_start"] < limit) & (trees["fate"] == "survivor")
