@@ -72,7 +72,7 @@ def _root(
 
 def _collect_less() -> None:
     """The libraries make millions of lasting objects. Searching them for garbage costs a second a command."""
-    gc.set_threshold(200_000, 20, 20)
+    gc.set_threshold(1_000_000, 20, 20)
     atexit.register(gc.freeze)
 
 

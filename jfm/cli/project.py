@@ -1,14 +1,16 @@
 """jfm project"""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jfm.cli.drawing import page_in
 from jfm.cli.flags import with_flags
 from jfm.cli.output import AsJson, print_json, print_table
 from jfm.cli.reading import PlotTable, SiteClimate, inventory_flags
-from jfm.cli.results import add_report, input_files, result_folder
+from jfm.cli.results import input_files, result_folder
 from jfm.cli.scenario import VALUATION, Inventory, Out, arguments_of, read
-from jfm.errors import InputError
+from jfm.errors import InputError, recorded_warnings
 from jfm.projection.settings import (
     RESULTS,
     SIMULATION,
@@ -103,6 +105,27 @@ def write_forecast(forecast: "Forecast", folder: Path, kind: str = "csv") -> Non
     forecast.save(folder / "ensemble.nc")
 
 
+def _forecast(
+    inventory: str, plots: PlotTable, site_climate: SiteClimate, out: Path, settings: dict[str, Any]
+) -> "Forecast":
+    from jfm.projection.forecast import load_forecast
+    from jfm.projection.project import project
+    from jfm.projection.scenarios.harvests import PAPER_REGIMES
+
+    paper = [f"{name}@{cycle}" for cycle in (10, 20) for name in PAPER_REGIMES]
+    asked = settings.get("harvest", ["none"])
+    settings["harvest"] = [each for name in asked for each in (paper if name == "paper" else [name])]
+    settings["keep_state"] = settings["keep_state"] or None
+    given = arguments_of(settings)
+    return project(
+        load_forecast(inventory)
+        if inventory.endswith(".nc")
+        else read(inventory, plots, site_climate, given["model"].spec, given["options"]),
+        checkpoint=out / ".unfinished",
+        **given,
+    )
+
+
 @inventory_flags
 @with_flags(flags_of(ProjectSettings) | _FLAGS | _FILES | VALUATION)
 def command(
@@ -118,37 +141,22 @@ def command(
     Repeated flags are crossed. INVENTORY may be an earlier run's ensemble.nc, to go on from its last year.
     An interrupted run resumes when the same command is given again.
     """
-    from jfm.errors import recorded_warnings
-    from jfm.io.export import write_long
-    from jfm.projection.forecast import load_forecast
-    from jfm.projection.project import project
-    from jfm.projection.scenarios.harvests import PAPER_REGIMES
-
-    paper = [f"{name}@{cycle}" for cycle in (10, 20) for name in PAPER_REGIMES]
-    asked = settings.get("harvest", ["none"])
-    settings["harvest"] = [each for name in asked for each in (paper if name == "paper" else [name])]
     kind, listed = settings.pop("format").lower(), settings.pop("tree_list", None)
     if kind not in ("csv", "parquet"):
         raise InputError(f"--format must be csv or parquet, not {kind!r}.")
     if listed is not None:
         settings["table_years"] = ",".join(filter(None, [settings.get("table_years"), str(listed)]))
-    settings["keep_state"] = settings["keep_state"] or None
     # A run may go on in the folder of the ensemble that it starts from.
     inputs = [] if inventory.endswith(".nc") else input_files(inventory, plots, site_climate)
-    with result_folder(out, inputs) as folder, recorded_warnings() as notes:
-        given = arguments_of(settings)
-        forecast = project(
-            load_forecast(inventory)
-            if inventory.endswith(".nc")
-            else read(inventory, plots, site_climate, given["model"].spec, given["options"]),
-            checkpoint=out / ".unfinished",
-            **given,
-        )
+    with result_folder(out, inputs) as folder, page_in(folder) as page, recorded_warnings() as notes:
+        from jfm.io.export import write_long
+
+        forecast = _forecast(inventory, plots, site_climate, out, settings)
         forecast.info.update(model=settings["model"], warnings=notes)
+        page.begin(replace(forecast, stands=None, state=None), forecast.info["plots"] <= _MOST_STOCK_TABLES)
         write_forecast(forecast, folder, kind)
         if listed is not None:
             write_long(forecast.tree_list(listed), folder / f"tree_list.{kind}")
-        add_report(folder, forecast)
     if as_json:
         table = forecast.table()
         last = table[table["year"] == table["year"].max()].assign(

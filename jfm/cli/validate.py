@@ -4,10 +4,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from jfm.cli.drawing import page_in
 from jfm.cli.output import AsJson, Seed, Units, print_json, print_table
 from jfm.cli.reading import PlotTable, SiteClimate, inventory_flags
-from jfm.cli.results import add_report, input_files, result_folder
+from jfm.cli.results import input_files, result_folder
 from jfm.cli.scenario import Audit, Inventory, Model, Out, read
+from jfm.errors import recorded_warnings
 
 if TYPE_CHECKING:
     from jfm.io.options import ReadOptions
@@ -41,15 +43,12 @@ def command(
     options: "ReadOptions",
 ) -> None:
     """Predict each visit of each plot from an earlier one, and score the predictions."""
-    from jfm.errors import recorded_warnings
-    from jfm.forest.published import load_model
-    from jfm.inference.validation.validate import PLOT_COLUMNS, TABLES, shown, validate
-    from jfm.io.export import write_csv
+    inputs = input_files(inventory, plots, site_climate)
+    with result_folder(out, inputs) as folder, page_in(folder) as page, recorded_warnings() as notes:
+        from jfm.forest.published import load_model
+        from jfm.inference.validation.validate import PLOT_COLUMNS, TABLES, shown, validate
+        from jfm.io.export import write_csv
 
-    with (
-        result_folder(out, input_files(inventory, plots, site_climate)) as folder,
-        recorded_warnings() as notes,
-    ):
         fitted = load_model(model)
         data = read(inventory, plots, site_climate, fitted.spec, options)
         result = validate(
@@ -65,8 +64,8 @@ def command(
             progress=True,
         )
         result.info.update(model=model, warnings=notes)
+        page.begin(result)
         result.save(folder / "validation.nc")
-        add_report(folder, result)
         result, unit = shown(result)
         for name, table in (
             {x: getattr(result, x) for x in TABLES} | {"plots": result.plots[PLOT_COLUMNS]}
