@@ -4,7 +4,11 @@ import plain_plots as plain
 import pytest
 
 import jfm
+from jfm.forest.evidence.arrivals import sapling_cells
+from jfm.forest.evidence.designs import Rules
+from jfm.forest.evidence.trees import as_listed
 from jfm.forest.smallest import tallied_from
+from jfm.forest.stands import site_values
 from jfm.inference.gathering import gather
 
 RNG = np.random.default_rng(0)
@@ -35,3 +39,13 @@ def test_a_visit_that_is_cut_off_is_forecast_and_fitted_from_where_it_starts():
         data = gather(jfm.read_inventory(trees, wrong), jfm.load_spec())[0]
     pd.testing.assert_frame_equal(found.table(), jfm.project(trees, plots, **lean).table())
     assert data.intervals["limit"].tolist() == [5, 5]
+
+
+def test_a_lone_visit_that_is_cut_off_says_nothing_of_the_saplings_under_it():
+    trees, plots = plain.research_plots(2, 0.3)
+    trees = trees[trees["year"] == trees["year"].min()].assign(dbh_cm=lambda x: np.floor(x["dbh_cm"]))
+    model, inventory = jfm.load_model(), jfm.read_inventory(trees, plots.assign(min_dbh_cm=2.54))
+    with pytest.warns(jfm.JfmWarning, match="just over 5 cm"):
+        data = gather(inventory, model.spec)[0]
+    listed = as_listed(data, site_values(inventory.plots, model.ranges["mean"], (), None), model.species)
+    assert np.unique(sapling_cells(data, listed, None, Rules.of(model)).dbh).tolist() == [5, 7.5, 10]

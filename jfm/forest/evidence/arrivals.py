@@ -141,7 +141,7 @@ def sapling_cells(data: Remeasurements, listed: Designs, start: Designs | None, 
     used &= spans["fair_from"] == 0
     cells = None
     for row, width in enumerate(widths):
-        measured = np.clip(spec.grid.diameters[row + 1] - spans["limit"].to_numpy(), 0, width)
+        measured = np.clip(spec.grid.diameters[row + 1] - spans["tallied"].to_numpy(), 0, width)
         exposure = np.broadcast_to(used.to_numpy() * measured / weight, counts[row].shape)
         part = _cells(data, listed, "saplings", row, observed=counts[row], exposure=exposure)
         cells = part if cells is None else cells.joined(part)

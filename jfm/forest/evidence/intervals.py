@@ -71,8 +71,8 @@ def _lone(live: pd.DataFrame, visits: pd.DataFrame) -> tuple[pd.DataFrame, pd.Da
 class Remeasurements:
     """intervals: plot, year_start, year_end, years, and
         kind: "pair" of visits, "past" for measured increments, or "lone" for a single visit;
-        limit: the smallest diameter that counts; whole: no trees to speak of were cut, lost or missed;
-        and the columns of `what_is_listed`.
+        limit: the smallest diameter that counts; tallied: that from which the first visit's trees are listed;
+        whole: no trees to speak of were cut, lost or missed; and the columns of `what_is_listed`.
     trees: species, dbh_start, dbh_end, trees_per_ha, fate and growth_ok, by guild (`group`) and interval.
     new_saplings: counts by interval and guild, of those species alone that the plot had already.
     """
@@ -174,11 +174,11 @@ def _settled(spec: Spec, inventory: Inventory, spans: pd.DataFrame, trees: pd.Da
     trees = trees.astype(kinds | {"growth_ok": bool, "interval": int, "fate": "category", "species": object})
     trees["fate"] = trees["fate"].cat.set_categories([*OLD_TREES, "recruit", "ingrowth", "missed"])
     trees["group"] = spec.guild_of(trees["species"])
-    found = tallied_from(
+    spans["tallied"] = tallied_from(
         trees["dbh_start"].to_numpy(), trees["interval"].to_numpy(), spans["limit"].to_numpy()
     )
     # Later counts of a lone visit's new saplings are from the stated limit.
-    spans["limit"] = np.where(spans["kind"] == "lone", spans["limit"], found)
+    spans["limit"] = np.where(spans["kind"] == "lone", spans["limit"], spans["tallied"])
     # A tree first tallied under the limit is new to the model when it passes it.
     limit = spans["limit"].to_numpy()[trees["interval"]] - 1e-6
     passed = (trees["dbh_start"] < limit) & (trees["fate"] == "survivor")

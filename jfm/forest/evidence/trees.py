@@ -54,7 +54,7 @@ def as_listed(data: Remeasurements, site: Site, species: pd.DataFrame) -> Design
 
 
 def at_start(data: Remeasurements, listed: Designs, rules: Rules) -> Moment:
-    saplings = expected_saplings(listed, rules, data.intervals["limit"].to_numpy())
+    saplings = expected_saplings(listed, rules, data.intervals["tallied"].to_numpy())
     designs = Designs(data.spec, listed.tables + saplings, listed.site) if saplings.any() else listed
     return Moment(designs, data.tally.dbh)
 
