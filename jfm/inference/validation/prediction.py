@@ -1,16 +1,16 @@
 """Run the projection for every case, and turn its stands into what a crew would tally."""
 
-import functools
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
+from jfm.cache import once
 from jfm.forest.coverage import warn_of_strangers
 from jfm.forest.evidence.cells import rates_of
 from jfm.forest.evidence.designs import Designs, Rules, Site
@@ -22,7 +22,7 @@ from jfm.forest.model import Model
 from jfm.forest.smallest import measured_from, tallied_from
 from jfm.forest.stands import row_below, site_values, stand_tables
 from jfm.inference.validation.cases import Cases, cases_of
-from jfm.inference.validation.tallies import Plot, departure
+from jfm.inference.validation.tallies import Plots, departures
 from jfm.io.inventory.read import Inventory
 from jfm.models.forest.dynamics import Unlisted
 from jfm.models.forest.stand import tree_area
@@ -44,7 +44,7 @@ _MEMBERS_AT_ONCE = 8192
 _MEMBERS, _MEMBERS_OF_MANY, _MANY_CASES = 512, 128, 1000
 
 
-@functools.cache
+@once
 def _kernel() -> Callable[..., Any]:
     def kernel(setup: Setup, batch: Batch) -> Any:
         return last_trees(setup, batch) * batch.stands.measured[:, None]
@@ -96,7 +96,9 @@ def forecast_cases(experiment: Experiment, members: int, label: str, progress: b
     """The mean stand table at each later visit, and each member's basal area."""
     tables, member = np.zeros(experiment.stands.trees.shape), np.arange(members)
     areas, sizes = np.zeros((tables.shape[-1], members)), tree_area(np.array(experiment.setup.grid.diameters))
-    kernel = _kernel()
+    # Spans are short, so copying the draws for every call would be a good part of the cost.
+    kernel, (setup, draws) = _kernel(), jax.device_put((experiment.setup, experiment.draws))
+    experiment = replace(experiment, setup=setup, draws=draws)
     step, choice = max(_MEMBERS_AT_ONCE // members, 1), Choice.usual(0 * member, member)
     with progress_bar(label, len(areas), progress) as advance, ThreadPoolExecutor(cores()) as pool:
 
@@ -119,10 +121,7 @@ def tally_departures(experiment: Experiment, designs: Designs, cases: Cases) -> 
     smallest = np.minimum(rows["counted"].to_numpy(), spec.overstorey_cm)
     trees = cases.first.where(cases.first.dbh + 1e-6 >= smallest[cases.first.stand])
     trees = trees.where(np.lexsort((trees.weight, trees.group, trees.dbh, trees.stand)))
-    cell, bounds = (
-        (row_below(spec.grid, trees.dbh), trees.group, trees.stand),
-        np.searchsorted(trees.stand, range(count + 1)),
-    )
+    cell = (row_below(spec.grid, trees.dbh), trees.group, trees.stand)
     growth, entry = (
         np.clip(rates_of(spec.growth_link, linear["growth"][at])[0], 0, 3)
         for at in (cell, spec.grid.overstorey)
@@ -130,23 +129,22 @@ def tally_departures(experiment: Experiment, designs: Designs, cases: Cases) -> 
     dying = rates_of("deaths", linear["mortality"][cell], 1.0, 1e-6)[0]
     recruits = rates_of("recruits", linear["recruitment"], 1.0, rules.recruitment_sd[:, None])[0].sum(0)
     ingrowth = rates_of("counts", linear["ingrowth"])[0].sum(0)
-    by_case: pd.DataFrame = pd.DataFrame({"recruits": recruits, "ingrowth": ingrowth}).mul(
-        rows["arrivals"], axis=0
+    arriving, past = rows["arrivals"].to_numpy(), experiment.stands.past
+    plots = Plots(
+        trees,
+        growth,
+        dying,
+        recruits * arriving,
+        ingrowth * arriving,
+        entry.mean(0),
+        *tree_weights(cases.first, spec.overstorey_cm, count),
+        counted=rows["counted"].to_numpy(),
+        years=rows["years"].to_numpy(),
+        known=np.zeros(count) if past is None else np.asarray(past.explained[0]),
+        key=np.asarray(experiment.stands.key).T,
     )
-    by_case["entry_growth"] = entry.mean(0)
-    by_case["heavy"], by_case["weight"] = tree_weights(cases.first, spec.overstorey_cm, count)
-    by_case[["counted", "years"]] = rows[["counted", "years"]]
-    by_case["known"] = 0.0 if (past := experiment.stands.past) is None else past.explained[0]
-
     residual_sd = np.resize(posterior_values(model, "growth_residual_sd", settings.seed), settings.members)
-    found = np.zeros((count, settings.members))
-    for at, values in enumerate(by_case.itertuples(index=False)):
-        own = slice(*bounds[at : at + 2])
-        plot = Plot(trees.where(own), growth[own], dying[own], *values)
-        found[at] = departure(
-            spec.grid, plot, residual_sd, np.random.default_rng(experiment.stands.key[:, at])
-        )
-    return found
+    return departures(spec.grid, plots, residual_sd)
 
 
 def _with_rows_at(model: Model, limits: np.ndarray) -> Model:
@@ -189,9 +187,9 @@ def predict(
         model=model, metrics="basal_area", members=members, seed=seed, history=history, audit=audit
     )
     experiment, designs = experiment_of(settings, inventory, followed, cases)
-    # This is all Python, and the projection hardly any, so they share the time.
-    with ThreadPoolExecutor(1) as aside:
-        departures = aside.submit(tally_departures, experiment, designs, cases)
+    # Compiling the projection leaves a core free.
+    with ThreadPoolExecutor(1) as pool:
+        aside = pool.submit(tally_departures, experiment, designs, cases)
         table, forecast = forecast_cases(experiment, members, "Predicting", progress)
-    tallied = np.maximum(forecast + departures.result(), 0)
+    tallied = np.maximum(forecast + aside.result(), 0)
     return Prediction(cases, experiment, table, forecast, tallied)

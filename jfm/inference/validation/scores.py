@@ -58,6 +58,7 @@ def horizon_of(years: pd.Series) -> pd.Series:
 def levels(rows: pd.DataFrame, members: Areas) -> dict[str, pd.DataFrame]:
     """Scored cases, and the means of five or more that share a place, a period and a horizon."""
     rows = rows.assign(years_ahead=horizon_of(rows["years"]), period=rows["year_start"] // _PERIOD_YEARS)
+    averaged = members, rows["observed"].to_numpy(), rows["start"].to_numpy()
     rows = rows[rows["scored"]].assign(
         repeat=lambda x: x.groupby(["plot", "period", "years_ahead"], observed=True).cumcount()
     )
@@ -67,12 +68,9 @@ def levels(rows: pd.DataFrame, members: Areas) -> dict[str, pd.DataFrame]:
         # A county that is one site says nothing new.
         if new := [at for at in map(tuple, sets) if len(at) >= _FEWEST_PLOTS and at not in seen]:
             seen |= set(new)
-            parts = [rows.loc[list(at), ["observed", "start", "years_ahead"]] for at in new]
-            means = np.array([members[list(at)].mean(0) for at in new])
-            found[f"{level} mean"] = judged(means, np.array([x["observed"].mean() for x in parts])).assign(
-                start=[x["start"].mean() for x in parts],
-                years_ahead=[x["years_ahead"].iloc[0] for x in parts],
-            )
+            means, observed, start = (np.array([x[list(at)].mean(0) for at in new]) for x in averaged)
+            ahead = rows.loc[[at[0] for at in new], "years_ahead"].tolist()
+            found[f"{level} mean"] = judged(means, observed).assign(start=start, years_ahead=ahead)
     return found
 
 

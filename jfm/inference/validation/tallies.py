@@ -4,10 +4,11 @@ The projection follows densities. On a plot each tree lives or dies whole, new o
 and a sapling that outgrows a nested sapling plot suddenly stands for far fewer trees.
 """
 
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped, UInt32
 
 from jfm.forest.evidence.cells import residual_variance
 from jfm.forest.stands import Tally
@@ -17,6 +18,9 @@ from jfm.projection.inputs import sapling_doubt
 
 ByMember = Float[np.ndarray, " member"]
 ByTree = Float[np.ndarray, " tree"]
+ByPlot = Float[np.ndarray, " plot"]
+Drawn = Shaped[np.ndarray, "tree member"]
+Areas = Float[np.ndarray, "plot member"]
 
 # New trees come in patches. These are the gamma shapes of their rates on a plot, all groups together, as
 # Minnesota's plots show them. Ingrowth is patchiest in open stands: its shape rises with each m²/ha.
@@ -29,66 +33,97 @@ _FAST = 2.0
 _MOST_ARRIVING = 5.0
 # The trees that are left fill a gap. In the default model 1/e of it is left after about this many years.
 _HEALING_YEARS = 40.0
+# So many stay in a core's cache.
+_DRAWS_AT_ONCE = 65_536
 
 
-class Plot(NamedTuple):
-    """A plot's counted or overstorey trees, their yearly growth and mortality, and its new trees/ha a year.
+class Plots(NamedTuple):
+    """The plots' counted or overstorey trees in order of plot, with their yearly growth and mortality.
 
-    heavy, weight: the trees/ha that a sapling stands for, and a larger tree. counted: from this diameter up.
-    known: the share of its lasting vigour that its history explains.
+    recruits, ingrowth: new trees/ha a year. heavy, weight: the trees/ha that a sapling stands for, and a
+    larger tree. counted: from this diameter up. known: the share of its lasting vigour that a plot's history
+    explains. key: the root of its random draws.
     """
 
     trees: Tally
     growth: ByTree
     mortality: ByTree
-    recruits: float
-    ingrowth: float
-    entry_growth: float
-    heavy: float
-    weight: float
-    counted: float
-    years: float
-    known: float
+    recruits: ByPlot
+    ingrowth: ByPlot
+    entry_growth: ByPlot
+    heavy: ByPlot
+    weight: ByPlot
+    counted: ByPlot
+    years: ByPlot
+    known: ByPlot
+    key: UInt32[np.ndarray, "plot 2"]
 
-
-def departure(grid: Grid, plot: Plot, residual_sd: ByMember, rng: np.random.Generator) -> ByMember:
-    """Tallied less forecast basal area, m²/ha."""
-    trees, years, members = plot.trees, plot.years, len(residual_sd)
-    limit, surviving = grid.diameters[grid.overstorey], (1 - plot.mortality) ** years
-    # What the plot's history showed of its trees' own lasting vigour is in the forecast already.
-    unknown = 1 - plot.known / (1 + SPELL_YEARS / years)
-    spread = np.sqrt(residual_variance(plot.growth, years) * unknown) * years
-    scatter = np.outer(spread, residual_sd) * rng.standard_normal((len(spread), members), np.float32)
-    reached = (trees.dbh + plot.growth * years)[:, None] + scatter
-    alive = rng.random(reached.shape, np.float32) < surviving[:, None]
-    # A tree that was measured under the counted size comes in whole, or not at all.
-    counts = (reached >= plot.counted) | (trees.dbh + 1e-6 >= plot.counted)[:, None]
-    change = trees.weight @ (alive * counts * tree_area(reached))
-
-    def found(rate: float, shape: float, weight: float, dbh: float) -> ByMember:
-        count = rng.poisson(min(rate, 1e4) * years / weight * rng.gamma(shape, 1 / shape, members))
-        return np.minimum(count * weight * tree_area(dbh), _MOST_ARRIVING * years)
-
-    shape = _INGROWTH_SHAPE + _INGROWTH_SHAPE_PER_M2 * trees.area.sum()
-    # New overstorey trees have grown for half the interval, on average.
-    newcomer, shift = max(limit, plot.counted) + plot.entry_growth * years / 2, 0.0
-    if plot.counted >= limit - 1e-6:
-        # Trees that nobody has measured yet need time to get from the overstorey's limit to this one.
-        late = max(1 - (plot.counted - limit) / (_FAST * max(plot.entry_growth, 0.05) * years), 0)
-        change += found(plot.ingrowth * late, shape, plot.weight, newcomer)
-    else:
-        change += found(plot.recruits, _RECRUIT_SHAPE, plot.heavy, grid.diameters[0] * _RECRUIT_SIZE)
-        # The forecast carries each sapling over the limit at its own weight. The crew will find one tree
-        # there, and whatever has grown in on the rest of the plot.
-        beyond = np.maximum(trees.weight - plot.weight, 0) * (trees.dbh < limit - 1e-6)
-        passing, doubt = alive * (reached >= limit) * beyond[:, None], float(sapling_doubt(plot.heavy))
-        rest = (
-            doubt * (1 - plot.weight / plot.heavy) * plot.ingrowth
-            + (1 - doubt) * passing.sum(0).mean() / years
+    def between(self, first: int, last: int) -> "Plots":
+        own = slice(*np.searchsorted(self.trees.stand, [first, last]))
+        trees = self.trees.where(own)
+        by_plot = (values[first:last] for values in self[3:])
+        return Plots(
+            trees._replace(stand=trees.stand - first), self.growth[own], self.mortality[own], *by_plot
         )
-        carried = (passing * tree_area(reached)).sum(0)
-        change += found(rest, shape, plot.weight, newcomer) - carried
-        shift = min(rest * tree_area(newcomer), _MOST_ARRIVING) * years - carried.mean()
+
+
+def _fates(plots: Plots, residual_sd: ByMember, rngs: list[np.random.Generator]) -> tuple[Drawn, Drawn]:
+    """The diameter that each tree reaches, and whether it lives."""
+    trees, years = plots.trees, plots.years[plots.trees.stand]
+    scores, chances = np.empty((2, len(years), len(residual_sd)), np.float32)
+    for rng, ends in zip(rngs, pairwise(np.searchsorted(trees.stand, range(len(rngs) + 1))), strict=True):
+        rng.standard_normal(dtype=np.float32, out=scores[slice(*ends)])
+        rng.random(dtype=np.float32, out=chances[slice(*ends)])
+    # What the plot's history showed of its trees' own lasting vigour is in the forecast already.
+    unknown = 1 - plots.known[trees.stand] / (1 + SPELL_YEARS / years)
+    spread = np.sqrt(residual_variance(plots.growth, years) * unknown) * years
+    reached = (trees.dbh + plots.growth * years)[:, None] + np.outer(spread, residual_sd) * scores
+    return reached, chances < ((1 - plots.mortality) ** years)[:, None]
+
+
+def _departures(grid: Grid, plots: Plots, residual_sd: ByMember) -> Areas:
+    trees, years, members = plots.trees, plots.years, len(residual_sd)
+    limit, rngs = grid.diameters[grid.overstorey], [np.random.default_rng(key) for key in plots.key]
+    reached, alive = _fates(plots, residual_sd, rngs)
+    areas, of_plot = alive * tree_area(reached), np.arange(len(years))[:, None] == trees.stand
+    # A tree that was measured under the counted size comes in whole, or not at all.
+    counted = plots.counted[trees.stand]
+    counts = reached >= np.where(trees.dbh + 1e-6 >= counted, -np.inf, counted)[:, None]
+    change = (of_plot * trees.weight) @ (areas * counts)
+
+    def found(rate: ByPlot, shape: Any, weight: ByPlot, dbh: Any) -> Areas:
+        expected, count = np.minimum(rate, 1e4) * years / weight, np.zeros(change.shape)
+        for at, own in enumerate(np.broadcast_to(shape, len(rngs))):
+            if expected[at] > 0:
+                count[at] = rngs[at].poisson(expected[at] * rngs[at].gamma(own, 1 / own, members))
+        return np.minimum(count * (weight * tree_area(dbh))[:, None], _MOST_ARRIVING * years[:, None])
+
+    saplings = plots.counted < limit - 1e-6
+    change += found(plots.recruits * saplings, _RECRUIT_SHAPE, plots.heavy, grid.diameters[0] * _RECRUIT_SIZE)
+    # The forecast carries each sapling over the limit at its own weight. The crew will find one tree
+    # there, and whatever has grown in on the rest of the plot.
+    small = trees.dbh < limit - 1e-6
+    beyond = (of_plot * np.maximum(trees.weight - plots.weight[trees.stand], 0))[:, small]
+    passing, doubt = reached[small] >= limit, sapling_doubt(plots.heavy)
+    carried, passed = beyond @ (passing * areas[small]), beyond @ (passing & alive[small]).mean(1)
+    rest = doubt * (1 - plots.weight / plots.heavy) * plots.ingrowth + (1 - doubt) * passed / years
+    # Trees that nobody has measured yet need time to get from the overstorey's limit to a higher one.
+    late = 1 - (plots.counted - limit) / (_FAST * np.maximum(plots.entry_growth, 0.05) * years)
+    rate = np.where(saplings, rest, plots.ingrowth * np.maximum(late, 0))
+    # New overstorey trees have grown for half the interval, on average.
+    newcomer = np.maximum(limit, plots.counted) + plots.entry_growth * years / 2
+    shape = _INGROWTH_SHAPE + _INGROWTH_SHAPE_PER_M2 * (of_plot @ trees.area)
+    change += found(rate, shape, plots.weight, newcomer) - carried
+    shift = saplings * (np.minimum(rest * tree_area(newcomer), _MOST_ARRIVING) * years - carried.mean(1))
     # What falls within one spell has had no time to heal.
-    faded = 2 * max(years - SPELL_YEARS, 1e-6) / _HEALING_YEARS
-    return (change - change.mean() + shift) * np.sqrt(-np.expm1(-faded) / faded)
+    faded = 2 * np.maximum(years - SPELL_YEARS, 1e-6) / _HEALING_YEARS
+    return (change + (shift - change.mean(1))[:, None]) * np.sqrt(-np.expm1(-faded) / faded)[:, None]
+
+
+def departures(grid: Grid, plots: Plots, residual_sd: ByMember) -> Areas:
+    """Tallied less forecast basal area, m²/ha."""
+    count = len(plots.years)
+    draws = np.cumsum(np.bincount(plots.trees.stand, minlength=count) + 1) * len(residual_sd)
+    firsts = np.unique(draws // _DRAWS_AT_ONCE, return_index=True)[1]
+    parts = (plots.between(*ends) for ends in pairwise([*firsts, count]))
+    return np.concatenate([_departures(grid, part, residual_sd) for part in parts])
