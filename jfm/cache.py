@@ -1,8 +1,27 @@
-"""What jfm keeps between runs to save time. Any of it can be deleted."""
+"""What jfm keeps to save time, within a run and between runs. Any of it can be deleted."""
 
+import functools
 import os
 import sys
+import threading
+from collections.abc import Callable
 from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def once(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`functools.cache`, except that threads which come together do not each do the work."""
+    cached, lock = functools.cache(function), threading.RLock()
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        with lock:
+            return cached(*arguments, **named)  # type: ignore[arg-type]
+
+    return call
 
 
 def cache_folder() -> Path:

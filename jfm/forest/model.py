@@ -1,6 +1,5 @@
 """A fitted forest model, and its file."""
 
-import functools
 import hashlib
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jfm.cache import once
 from jfm.errors import InputError
 from jfm.forest.locality import nowhere
 from jfm.forest.predictors import CLIMATIC
@@ -96,7 +96,7 @@ def read_model(path: str | Path) -> Model:
     return Model(Spec(**stored.meta["spec"]), info=stored.meta["info"], **groups, **tables)
 
 
-@functools.cache
+@once
 def default_model() -> Model:
     return read_model(DATA / "default_model.nc")
 

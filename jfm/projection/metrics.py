@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from jfm.errors import InputError
 from jfm.forest.spec import Spec
@@ -78,9 +78,20 @@ def observed_for(metrics: Sequence[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name if name in METRICS else "group_basal_area" for name in metrics))
 
 
+def stacked(observed: Sequence[str]) -> tuple[str, ...]:
+    """Those that are one value for each member, and which a compiled block keeps in one array."""
+    return tuple(name for name in observed if name in METRICS)
+
+
 def pick(observed: Mapping[str, Values], metric: str, groups: Sequence[str]) -> Values:
     """One metric by year and member, out of what the model measured."""
     if metric in METRICS:
         return observed[metric]
     group = list(groups).index(metric.removeprefix(GROUP_PREFIX))
     return observed["group_basal_area"][:, group]  # type: ignore[index]
+
+
+def paths(observed: Mapping[str, Any], metrics: Sequence[str], groups: Sequence[str]) -> list[Any]:
+    """`pick` for each of the `metrics` that a compiled block ran for."""
+    named = {name: observed["stacked"][:, at] for at, name in enumerate(stacked(observed_for(metrics)))}
+    return [pick({**observed, **named}, metric, groups) for metric in metrics]

@@ -15,10 +15,10 @@ from jfm.errors import InputError
 from jfm.io.kinds import InventoryLike, PlotsLike
 from jfm.io.systems import from_metric
 from jfm.projection.engine.batches import Choice, take
-from jfm.projection.engine.blocks import by_name, projection
+from jfm.projection.engine.blocks import projection
 from jfm.projection.engine.devices import block_size
 from jfm.projection.experiment import Experiment, prepare
-from jfm.projection.metrics import describe, observed_for, pick
+from jfm.projection.metrics import describe, observed_for, paths
 from jfm.projection.sampling import is_sampled, standard_error, strata_of
 from jfm.projection.settings import ScenarioSettings, Settings, takes
 
@@ -59,7 +59,7 @@ def _mean_of_stands(
         stands = slice(first, first + step)
         *_, observed = experiment.run_stands(kernel, stands, choice, block_size(members))
         areas = experiment.areas[stands]
-        values = pick(by_name(observed, (metric,)), metric, groups).reshape(-1, len(areas), members)
+        values = paths(observed, [metric], groups)[0].reshape(-1, len(areas), members)
         total += areas @ values
         by_stand.append(values.mean(-1))
     return np.asarray(total), np.concatenate(by_stand, -1)

@@ -8,10 +8,15 @@ from scipy.integrate import solve_ivp
 from jfm.forest.carbon import decay
 from jfm.forest.tables import LITTER_CHEMISTRY
 from jfm.forest.yasso import PARAMETER_SETS
-from jfm.models.forest.soil import solve
+from jfm.models.forest.soil import _mean_exp, solve
 from jfm.projection.experiment import single_precision
 
 LITTER = [("foliage", 0.0), ("fine_roots", 0.0), ("branches", 1.5), ("coarse_roots", 2.5), ("stems", 12.0)]
+
+
+def test_the_single_precision_shortcut_of_a_years_decay_matches_expm1():
+    x = -np.geomspace(1e-8, 50, 2000).astype(np.float32)
+    np.testing.assert_allclose(_mean_exp(jnp.asarray(x)), np.expm1(x, dtype=float) / x, rtol=1e-6)
 
 
 def test_yasso_matches_the_reference_fortran(shared):

@@ -69,10 +69,7 @@ class CarbonCycle(eqx.Module):
         """The litter that `shares` of each guild's `parts` make."""
         source = [PARTS.index("foliage" if part == "fine_roots" else part) for part in self.parts]
         shares = shares * (1 + (FINE_ROOTS_PER_FOLIAGE - 1) * self._of("fine_roots"))
-        weights = stored(
-            jnp.eye(len(PARTS), dtype=shares.dtype)[jnp.array(source), :, None] * shares[:, None]
-        )
-        return stored(stored((weights[..., None] * stored(parts)[None]).sum(2)).sum(1))
+        return stored((stored(shares)[..., None] * stored(parts)[jnp.array(source)]).sum(1))
 
     def _shed(self, trees: Trees) -> ByLitter:
         live, bark = self._in(self.stock, trees), self._in(self.bark[None], trees)
@@ -141,9 +138,8 @@ class CarbonCycle(eqx.Module):
     def felled(self, trees: Trees) -> tuple[ByLitter, ByMember]:
         """The residues that a cut leaves, and the timber that it removes."""
         left = jnp.concatenate([self.stock[:_STEMS], self.stock[_STEMS:] - self.timber[None]])
-        return self._litter(self._in(stored(left), trees), self.feeds), self._in(self.timber[None], trees)[
-            0
-        ].sum(0)
+        timber = self._in(self.timber[None], trees)[0].sum(0)
+        return self._litter(self._in(stored(left), trees), self.feeds), timber
 
     def products(self, stock: ByMember, removals: ByMember) -> ByMember:
         return stock * jnp.exp(-math.log(2) / self.product_half_life) + self.product_share * removals

@@ -77,7 +77,8 @@ def guild_sum(per_tree: Float[Array, "row #group"], trees: Trees) -> ByGroup:
 
 def by_guild(per_tree: Float[Array, "kind row group"], trees: Trees) -> Float[Array, "kind group member"]:
     """`guild_sum` of several quantities in one pass. So few terms are quicker than a matrix product."""
-    return stored((per_tree[..., None] * trees[None]).sum(1))
+    # Guild by guild, so that its trees stay in the nearest cache for all kinds.
+    return stored((per_tree.transpose(1, 2, 0)[..., None] * trees[:, :, None]).sum(0)).swapaxes(0, 1)
 
 
 def _merged(parts: tuple[int, ...], values: Float[Array, "part member"]) -> Float[Array, "whole member"]:

@@ -22,12 +22,12 @@ _ACRES_PER_HA = 2.4710538
 
 def density(dbh: Float[Array, " row"], stems: ByRow, basal_area: ByMember) -> dict[str, ByMember]:
     trees, inches = stored(stems.sum(0)), dbh / 2.54
-    squared = basal_area / (trees + 1e-9) / tree_area(1.0) + 1e-12
+    squared = stored(basal_area / (trees + 1e-9) / tree_area(1.0) + 1e-12)
     room = jnp.polyval(jnp.array(FULL_STOCKING[::-1]), inches) / _ACRES_PER_HA
     return {
         "trees": trees,
         "quadratic_mean_diameter": jnp.sqrt(squared),
-        "stand_density_index": trees * (squared / 25.4**2) ** (1.605 / 2),
+        "stand_density_index": trees * stored(jnp.exp(1.605 / 2 * stored(jnp.log(squared / 25.4**2)))),
         "stocking": (stems * room[:, None]).sum(0),
     }
 

@@ -21,7 +21,9 @@ _PENALTY = 1e3
 
 
 def adam_state(shares: Float[np.ndarray, "problem node kind"], first_step: float) -> Any:
-    moments = _ADAM.init(shares)._replace(count=np.zeros(len(shares), np.int32))
+    moments = optax.ScaleByAdamState(
+        np.zeros(len(shares), np.int32), *np.zeros((2, *shares.shape), shares.dtype)
+    )
     return moments, np.full_like(shares, first_step), np.zeros_like(shares)
 
 

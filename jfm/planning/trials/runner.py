@@ -4,8 +4,6 @@ Every member carries decisions of its own. So one compiled block serves all star
 and fixed regimes, and blocks run side by side on the cores.
 """
 
-import functools
-import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -17,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Integer
 
+from jfm.cache import once
 from jfm.errors import InputError
 from jfm.models.forest.harvest import Cuts
 from jfm.planning.forms import Form, Values
@@ -34,7 +33,6 @@ YIELDS = ("trees_per_ha", "basal_area_m2_ha", "volume_m3_ha", "revenue_per_ha")
 _FOLLOW_UP, _REGIME, _FIXED = 1, 2, 3
 # A gradient keeps a member's state in every year, about 1 kB. Past this many, blocks are run twice instead.
 _KEPT_MEMBER_YEARS = 1_000_000
-_ONE_AT_A_TIME = threading.Lock()
 
 
 def side_by_side(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
@@ -91,7 +89,7 @@ class _Inputs(NamedTuple):
     batch: Batch
 
 
-@functools.cache
+@once
 def _kernels(series: tuple[str, ...], still: tuple[str, ...]) -> tuple[Callable[..., Any], ...]:
     """No gradient passes through the series that are `still`."""
     shares = [name for name in series if name.endswith(SHARE)]
@@ -114,10 +112,16 @@ def _kernels(series: tuple[str, ...], still: tuple[str, ...]) -> tuple[Callable[
         paths, tape, felled = jax.vjp(lambda values: run(values, inputs), values, has_aux=True)
         return paths, felled, tape
 
+    @compiled_once
     def pull(tape: Any, slopes: Array) -> Array:
         return tape(slopes)[0]
 
-    return compiled_once(run), compiled_once(record), compiled_once(pull)
+    def compile_pull(shapes: Any) -> None:
+        paths, _, tape = jax.tree.map(lambda x: jax.device_put(np.zeros(x.shape, x.dtype)), shapes)
+        with jax.enable_x64(False):
+            pull(tape, np.asarray(paths))
+
+    return compiled_once(run), compiled_once(record, compile_pull), pull
 
 
 @jax.jit
@@ -193,8 +197,7 @@ class Runner:
 
     @property
     def _compiled(self) -> tuple[Callable[..., Any], ...]:
-        with _ONE_AT_A_TIME:
-            return _kernels(self.outcomes.series, self.still)
+        return _kernels(self.outcomes.series, self.still)
 
     def _forward(self, values: Values, inputs: _Inputs, lean: bool) -> Any:
         run, record, _ = self._compiled

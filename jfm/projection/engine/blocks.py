@@ -1,7 +1,6 @@
 """Compile the projection for all local devices, and feed it blocks of members."""
 
 import functools
-import threading
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,18 +11,17 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Integer, PyTree
 
+from jfm.cache import once
 from jfm.models.forest.managed import State
 from jfm.models.forest.passes import stored
 from jfm.projection.engine.batches import Choice, Index, assemble, take
 from jfm.projection.engine.devices import blocks_a_call
 from jfm.projection.engine.traces import compiled_once, traced_once
-from jfm.projection.metrics import METRICS
+from jfm.projection.metrics import METRICS, stacked
 from jfm.projection.simulate import Batch, Draws, Scenarios, Setup, Stands, simulate
 
 Count = Integer[Array, ""]
 Kernel = Callable[[Setup, Batch], PyTree]
-
-_ONE_AT_A_TIME = threading.Lock()
 
 
 class Shared(NamedTuple):
@@ -80,6 +78,7 @@ def on_all_devices(kernel: Kernel, name: str = "") -> Callable[..., PyTree]:
 
         shapes, last = jax.eval_shape(block, shared, members, count), members.choice.draw.shape
         empty = jax.tree.map(lambda each: jnp.zeros((*each.shape[:-1], *last), each.dtype), shapes)
+        # A counter of the type of `count` spares `block` a second trace.
         return jax.lax.fori_loop(0 * count, count, fill, empty)
 
     def sharded(shared: Shared, members: Members, count: Count) -> PyTree:
@@ -96,21 +95,14 @@ def on_all_devices(kernel: Kernel, name: str = "") -> Callable[..., PyTree]:
     return traced_once(sharded, name) if name else compiled_once(sharded)
 
 
-def _stacked(observed: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(name for name in observed if name in METRICS)
+@once
+def projection(observed: tuple[str, ...], keep_state: bool) -> Callable[..., PyTree]:
+    """Gives the last state if it is kept, the stand tables that are kept, and what `metrics.paths` takes."""
 
-
-def by_name(metrics: dict[str, np.ndarray], observed: tuple[str, ...]) -> dict[str, np.ndarray]:
-    """The metrics that `projection` gives, with those that it stacks taken apart."""
-    return metrics | {name: metrics["stacked"][:, at] for at, name in enumerate(_stacked(observed))}
-
-
-@functools.cache
-def _projection(observed: tuple[str, ...], keep_state: bool) -> Callable[..., PyTree]:
     def kernel(setup: Setup, batch: Batch) -> PyTree:
         more = ("stand_table",) * (setup.table_years is not None)
         apart = tuple(name for name in observed if name not in METRICS)
-        first, last, metrics = simulate(setup, batch, (*apart, *more), stacked=_stacked(observed))
+        first, last, metrics = simulate(setup, batch, (*apart, *more), stacked=stacked(observed))
         between = [metrics.pop(name)[setup.table_years] for name in more]
         tables = jnp.concatenate([first.trees[None], *between, last.trees[None]])
         state = {
@@ -119,13 +111,6 @@ def _projection(observed: tuple[str, ...], keep_state: bool) -> Callable[..., Py
         return state if keep_state else {}, tables, metrics
 
     return on_all_devices(kernel, f"projection {observed} {keep_state}")
-
-
-def projection(observed: tuple[str, ...], keep_state: bool) -> Callable[..., PyTree]:
-    """Gives the last state if it is kept, the stand tables that are kept, and the metrics by year."""
-    # Threads that missed the cache together would each compile a copy of their own.
-    with _ONE_AT_A_TIME:
-        return _projection(observed, keep_state)
 
 
 def _pick(tree: PyTree, index: Index) -> PyTree:

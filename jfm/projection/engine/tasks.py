@@ -12,11 +12,11 @@ from jaxtyping import Float
 from jfm.errors import InputError, warn
 from jfm.models.forest.managed import State
 from jfm.projection.engine.batches import Choice, take
-from jfm.projection.engine.blocks import Members, Shared, by_name, in_blocks, projection
+from jfm.projection.engine.blocks import Members, Shared, in_blocks, projection
 from jfm.projection.engine.devices import block_size, threads
 from jfm.projection.engine.statistics import chunks, summarise
 from jfm.projection.experiment import Experiment
-from jfm.projection.metrics import observed_for, pick
+from jfm.projection.metrics import observed_for, paths
 from jfm.projection.simulate import Draws, Scenarios, Setup, Stands
 
 _TASK_VALUES = 12_000_000
@@ -87,15 +87,14 @@ def run_task(job: Job, task: Task, stands: Stands, areas: np.ndarray, resumed: S
         stand,
         job.block or block_size(job.largest),
     )
-    observed = by_name(observed, observed_for(job.metrics))
     years = slice(None) if job.reported is None else job.reported
-    paths = [pick(observed, metric, job.groups)[years].reshape(-1, *shape) for metric in job.metrics]
+    kept = [path[years].reshape(-1, *shape) for path in paths(observed, job.metrics, job.groups)]
     piece = {f"state/{name}": values for name, values in state.items() if values is not None}
-    piece["total"] = np.empty((len(paths), len(paths[0]), shape[1]), np.float32)
+    piece["total"] = np.empty((len(kept), len(kept[0]), shape[1]), np.float32)
     summaries = []
     # Both in one turn, while the metric is in the cache.
-    for path, total in zip(paths, piece["total"], strict=True):
-        np.einsum("s,ysm->ym", areas.astype(np.float32), path, out=total)
+    for path, total in zip(kept, piece["total"], strict=True):
+        np.matmul(areas.astype(np.float32), path, out=total)
         summaries += [summarise(path)] if job.by_stand else []
     tables = tables.reshape(*tables.shape[:-1], *shape)
     ends = tables[:: len(tables) - 1].sum(-1) * stands.measured[:, None]

@@ -9,11 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
+from jax.dtypes import canonicalize_dtype
 from jaxtyping import PyTree
 
+from jfm.cache import once
 from jfm.errors import InputError
 from jfm.io.atomic import atomic_path
-from jfm.projection.engine.devices import compiler_options
+from jfm.projection.engine.devices import compiler_options, cores
 
 _SUFFIX = ".traced"
 
@@ -37,8 +40,13 @@ def _stored(path: Path) -> jax.export.Exported | None:
     return None
 
 
-def compiled_once(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`jax.jit` with the projection's options, except that threads which come together compile once."""
+def compiled_once(
+    function: Callable[..., PyTree], meanwhile: Callable[[PyTree], object] | None = None
+) -> Callable[..., PyTree]:
+    """`jax.jit` with the projection's options, except that threads which come together compile once.
+
+    While it compiles, a spare core gives the shapes of its result to `meanwhile`.
+    """
     compiled, lock, ready = jax.jit(function, compiler_options=compiler_options()), threading.Lock(), set()
 
     def call(*arguments: PyTree) -> PyTree:
@@ -46,6 +54,8 @@ def compiled_once(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         if (key := (structure, *(getattr(x, "shape", None) for x in leaves))) in ready:
             return compiled(*arguments)
         with lock:
+            if meanwhile is not None and key not in ready and cores() > 1:
+                threading.Thread(target=meanwhile, args=[compiled.eval_shape(*arguments)]).start()
             result = compiled(*arguments)
             ready.add(key)
         return result
@@ -58,16 +68,14 @@ def traced_once(function: Callable[..., PyTree], name: str) -> Callable[..., PyT
 
     Where compiled code is kept, and there is one device, a later process finds it without tracing again.
     """
-    plain, lock = compiled_once(function), threading.Lock()
+    plain = compiled_once(function)
 
-    @functools.cache
-    def compiled(
-        folder: str, structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]
-    ) -> Callable[..., PyTree]:
+    @once
+    def compiled(folder: str, structure: Any, shapes: tuple[Any, ...]) -> Callable[..., PyTree]:
         key = hashlib.sha256(f"{_code()} {name} {structure} {shapes}".encode()).hexdigest()
         if (program := _stored(path := Path(folder) / f"{key}{_SUFFIX}")) is None:
             flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
-            program = jax.export.export(flat)(*shapes)
+            program = jax.export.export(flat)(*(jax.ShapeDtypeStruct(*each) for each in shapes))
             content = program.serialize()
             with suppress(OSError, InputError), atomic_path(path) as scratch:
                 scratch.write_bytes(hashlib.sha256(content).digest() + content)
@@ -78,9 +86,7 @@ def traced_once(function: Callable[..., PyTree], name: str) -> Callable[..., PyT
         if not folder or "://" in folder or jax.local_device_count() > 1:
             return plain(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
-        shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(jax.typeof, leaves))
-        with lock:
-            program = compiled(folder, structure, shapes)
-        return program(*leaves)
+        shapes = tuple((np.shape(x), canonicalize_dtype(getattr(x, "dtype", type(x)))) for x in leaves)
+        return compiled(folder, structure, shapes)(*leaves)
 
     return call

@@ -1,3 +1,4 @@
+import queue
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -45,6 +46,14 @@ def test_a_truncated_program_is_replaced(process, tmp_path):
     (file,) = tmp_path.glob("*.traced")
     file.write_bytes(file.read_bytes()[:200])
     assert process(Power(2, VALUES)) == process(Power(2, VALUES)) == ([0, 1, 4], 2)
+
+
+def test_other_work_gets_the_shapes_once_while_a_program_compiles(monkeypatch):
+    monkeypatch.setattr("jfm.projection.engine.traces.cores", lambda: 2)
+    told = queue.Queue()
+    outer = compiled_once(lambda x: x[:, None] * x[None], told.put)
+    assert outer(VALUES).sum() == 9 and outer(2 * VALUES).sum() == 36
+    assert told.get(timeout=10).shape == (3, 3) and told.empty()
 
 
 def test_threads_that_come_together_trace_once():
