@@ -3,50 +3,52 @@
 import sys
 import textwrap
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
+import jfm
+from jfm.cli.aside import aside
 from jfm.cli.optimize import print_guide, write_plan
 from jfm.cli.output import print_table
 from jfm.cli.project import write_forecast
 from jfm.cli.results import add_report, result_folder
 
+if TYPE_CHECKING:
+    from jfm.planning.plan import Plan
+
 _STAND, _FLOOR, _CLEARCUT = "new-england", 20, "clearcut+once"
 _FUTURE: dict[str, Any] = {"climate": "rcp45", "fire": "100-moderate"}
+
+
+def _plan() -> "Plan":
+    return jfm.optimize(
+        jfm.examples(_STAND),
+        method="rule",
+        years=40,
+        floors={"basal_area": _FLOOR},
+        floor_probability=0.9,
+        liquidation=True,
+        members=128,
+        fresh_members=256,
+        starts=1,
+        report_carbon=False,
+        **_FUTURE,
+    )
 
 
 def command(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")] = Path("jfm-demo"),
 ) -> None:
     """Forecast an example stand, let it regrow after a cut, and find a marking rule. Needs no files."""
-    from concurrent.futures import ThreadPoolExecutor
-
-    import jfm
-
     print("Forecasting, and tuning a marking rule. The first run compiles, too.", file=sys.stderr)
-    stand, by_group = jfm.examples(_STAND), [f"basal_area_{group}" for group in jfm.load_spec().groups]
-    metrics = ["basal_area", "trees", "volume", "npv", *by_group]
-    settings: dict[str, Any] = _FUTURE | {"metrics": metrics, "keep_state": False}
-    # Side by side, since most of the time goes into compiling, which takes one core.
-    with result_folder(out) as folder, ThreadPoolExecutor(1) as aside:
-        planning = aside.submit(
-            jfm.optimize,
-            stand,
-            method="rule",
-            years=40,
-            floors={"basal_area": _FLOOR},
-            floor_probability=0.9,
-            liquidation=True,
-            members=128,
-            fresh_members=256,
-            starts=1,
-            report_carbon=False,
-            **_FUTURE,
-        )
+    with result_folder(out) as folder, aside(_plan) as start:
+        planned = start()
+        stand, by_group = jfm.examples(_STAND), [f"basal_area_{group}" for group in jfm.load_spec().groups]
+        metrics = ["basal_area", "trees", "volume", "npv", *by_group]
+        settings: dict[str, Any] = _FUTURE | {"metrics": metrics, "keep_state": False}
         forecast = jfm.project(stand, harvest=["none", _CLEARCUT], **settings)
         write_forecast(forecast, folder)
-        # Imported late, so that the search can start at once.
         from matplotlib.figure import Figure
 
         from jfm.report.forecast_chapter import forecast_chapter
@@ -54,7 +56,7 @@ def command(
         from jfm.report.style import save
 
         save(cast(Figure, jfm.figures.fan_chart(forecast).figure), folder / "forecast.png")
-        chapter, plan = forecast_chapter(forecast), planning.result()
+        chapter, plan = forecast_chapter(forecast), planned()
         write_plan(plan, folder)
         rival = plan.alternatives["harvest"].iloc[0]
         jfm.project(stand, harvest=["none", rival], **settings).save(folder / "regimes.nc")

@@ -1,14 +1,15 @@
 """jfm project"""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jfm.cli.drawing import page_in
+from jfm.cli.aside import aside
 from jfm.cli.flags import with_flags
 from jfm.cli.output import AsJson, print_json, print_table
 from jfm.cli.reading import PlotTable, SiteClimate, inventory_flags
-from jfm.cli.results import input_files, result_folder
+from jfm.cli.results import add_report, input_files, ready_to_draw, result_folder
 from jfm.cli.scenario import VALUATION, Inventory, Out, arguments_of, read
 from jfm.errors import InputError, recorded_warnings
 from jfm.projection.settings import (
@@ -148,15 +149,23 @@ def command(
         settings["table_years"] = ",".join(filter(None, [settings.get("table_years"), str(listed)]))
     # A run may go on in the folder of the ensemble that it starts from.
     inputs = [] if inventory.endswith(".nc") else input_files(inventory, plots, site_climate)
-    with result_folder(out, inputs) as folder, page_in(folder) as page, recorded_warnings() as notes:
+    with (
+        result_folder(out, inputs) as folder,
+        aside(add_report, ready_to_draw) as draw,
+        recorded_warnings() as notes,
+    ):
         from jfm.io.export import write_long
 
         forecast = _forecast(inventory, plots, site_climate, out, settings)
         forecast.info.update(model=settings["model"], warnings=notes)
-        page.begin(replace(forecast, stands=None, state=None), forecast.info["plots"] <= _MOST_STOCK_TABLES)
+        # A survey's tables would cost more to copy than to draw here.
+        small = forecast.info["plots"] <= _MOST_STOCK_TABLES
+        shown = replace(forecast, stands=None, state=None)
+        finish_page = draw(folder, shown) if small else partial(add_report, folder, shown)
         write_forecast(forecast, folder, kind)
         if listed is not None:
             write_long(forecast.tree_list(listed), folder / f"tree_list.{kind}")
+        finish_page()
     if as_json:
         table = forecast.table()
         last = table[table["year"] == table["year"].max()].assign(

@@ -124,6 +124,13 @@ def add_report(folder: Path, *results: Any) -> None:
     write_report(list(results), folder / PAGE)
 
 
+def ready_to_draw() -> None:
+    """Import what `add_report` needs, and load the fonts."""
+    from jfm.report import page, parts  # noqa: F401
+
+    parts.chart("", lambda ax: ax.plot([0]))
+
+
 def is_folder(out: Path) -> bool:
     """Whether a fit's --out means a folder of results, and not the one file."""
     return out.is_dir() or not (out.suffix or out.exists())
