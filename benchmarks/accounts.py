@@ -40,6 +40,7 @@ if __name__ == "__main__":
     scenario = {"climate": "rcp85", "fire": "guyette", "harvest": "partial:0.2", "members": 1024}
     names = list(RUNS)[: 2 if quick else None]
     runs = [prepare(jfm.examples(), None, Settings.of(scenario | RUNS[name])) for name in names]
-    times = np.array([[seconds(run) for run in runs] for _ in range(4 if quick else 12)])[1:]
+    times = np.array([[seconds(run) for run in runs] for _ in range(4 if quick else 26)])[1:]
     for name, own in zip(names, times.T, strict=True):
-        print(f"{name:35}{np.median(own):7.2f} s{np.median(own / times[:, 0]):7.2f}×")
+        low, ratio, high = np.quantile(own / times[:, 0], [0.25, 0.5, 0.75])
+        print(f"{name:35}{np.median(own):7.2f} s{ratio:7.2f}×, quartiles {low:.2f} and {high:.2f}")

@@ -1,6 +1,7 @@
 """Whole commands against their targets, with imports, compilation and the report included.
 
-The large ones run once, from a cold start. A repeated command has the least time of three.
+All start cold but the repeated one. Those of under a minute run five times, and give their median and range.
+Memory is that of the largest process.
 """
 
 import argparse
@@ -32,6 +33,12 @@ def write_copies(folder, count):
     )
 
 
+def run(command, cache):
+    with tempfile.TemporaryDirectory() as results:
+        out = Path(results) / ("model.nc" if command[0] == "fit" else "out")
+        return measure("-m", "jfm", *command, "--out", out, cache=cache)
+
+
 with tempfile.TemporaryDirectory() as scratch:
     folder, share, real = Path(scratch), 100 if args.quick else 1, args.data / "inventory"
     write_copies(folder / "many", 100_000 // share)
@@ -58,11 +65,14 @@ with tempfile.TemporaryDirectory() as scratch:
             "validate minnesota": (["validate", real / "minnesota"], False, "30 s"),
             "fit east": (["fit", real / "east", "--prior=default"], False, ""),
         }
-    print(f"{'':32}{'seconds':>8}{'peak GB':>9}  target")
+    print(f"{'':32}{'seconds':>8}{'range':>14}{'peak GB':>9}  target")
     for name, (command, warm, target) in cases.items():
         if not args.names or any(word in name for word in args.names):
-            with tempfile.TemporaryDirectory() as results:
-                out = ["--out", Path(results) / ("model.nc" if command[0] == "fit" else "out")]
-                cache = folder / "cache" if warm else None
-                measured = min(measure("-m", "jfm", *command, *out, cache=cache) for _ in range(1 + 3 * warm))
-            print(f"{name:32}{measured.seconds:8.1f}{measured.gigabytes:9.2f}  {target}", flush=True)
+            cache = folder / "cache" if warm else None
+            first = run(command, cache)
+            runs = [first] * (not warm)
+            while not runs or (len(runs) < 5 and first.seconds < 60 and not args.quick):
+                runs.append(run(command, cache))
+            least, usual, most = np.quantile([each.seconds for each in runs], [0, 0.5, 1])
+            spread, peak = f"{least:.1f} to {most:.1f}", max(each.gigabytes for each in runs)
+            print(f"{name:32}{usual:8.1f}{spread:>14}{peak:9.2f}  {target}", flush=True)
