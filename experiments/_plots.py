@@ -81,11 +81,11 @@ def real_plots(data, every=1):
     return Plots(inventory, ids, *(table[table["plot"].isin(ids["understorey"])] for table in tables))
 
 
-def uncut(data, name):
-    """A long record, without the plots that were logged or girdled."""
+def uncut(data, name, treated=False):
+    """A long record, without the plots that were logged or girdled; or those alone."""
     inventory = jfm.read_inventory(data / "records" / name)
     plots = pd.read_csv(data / "records" / name / "plots.csv", dtype={"plot": str})
-    return inventory.select(plots.loc[~plots["treatment"].str.contains("logged|girdled"), "plot"])
+    return inventory.select(plots.loc[plots["treatment"].str.contains("logged|girdled") == treated, "plot"])
 
 
 def departures_of_records(data, spec, rules, ranges):

@@ -69,6 +69,8 @@ show(
 )
 
 if not args.quick:
+    opened = uncut(args.data, "hemlock", treated=True)
+    show("hemlock_opened", {label: score(last_visits(opened, x, start=2009)) for label, x in models.items()})
     show(
         "lyford_from_about_1991",
         {

@@ -27,6 +27,8 @@ _FARTHEST = 4.0
 _MOST_IMPOSSIBLE = 0.25
 # No death at all where this many are due means that deaths were not recorded.
 _TELLING_DEATHS = 25.0
+# A stand may lose this share of its basal area a year without being opened up.
+_USUAL_LOSS = 0.02
 
 
 def departures(
@@ -78,6 +80,19 @@ def departures_under(
     return tables
 
 
+def _opening(data: Remeasurements) -> pd.Series:
+    """How far cuts, vanished trees and unusual deaths lowered each interval's basal area, as a logarithm.
+
+    Survivors then grow faster for want of neighbours, by an amount that hangs on when that was. So this
+    counts as an SD of their growth, which would otherwise be taken for lasting vigour.
+    """
+    area, stood = data.tally.area, data.old["fate"].isin(("survivor", "standing")).to_numpy()
+    before, after = (
+        np.bincount(data.tally.stand, x, len(data.intervals)) + 1e-9 for x in (area, area * stood)
+    )
+    return (np.log(before / after) - _USUAL_LOSS * data.intervals["years"]).clip(lower=0)
+
+
 def _credible(data: Remeasurements, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     survivors = data.with_fate("survivor")
     odd = (~survivors["growth_ok"]).groupby(survivors["interval"]).mean()
@@ -86,7 +101,8 @@ def _credible(data: Remeasurements, tables: dict[str, pd.DataFrame]) -> dict[str
     rounds = deaths.groupby(deaths.groupby("plot").cumcount())[["observed", "expected"]].transform("sum")
     if (silent := (rounds["observed"] == 0) & (rounds["expected"] > _TELLING_DEATHS)).any():
         warn(f"No tree dies in {silent.sum():,} earlier intervals, so they are taken to show growth alone.")
-    return tables | {"mortality": deaths[~silent]}
+    growth = tables["growth"].join(_opening(data).rename("doubt"))
+    return {"growth": growth, "mortality": deaths[~silent].assign(doubt=0.0)}
 
 
 def _spell_variance(model: Model, rate: str) -> float:
@@ -124,9 +140,8 @@ def _condition(model: Model, rate: str, table: pd.DataFrame, starts: pd.DataFram
 
     ago = padded(pairs["year"] / SPELL_YEARS + 0.5 - pairs["middle"], 0.0)
     own, ratio = np.sqrt(padded(pairs["own"], 0.0)), padded(pairs["ratio"], 0.0)
-    noise = padded(
-        _spell_variance(model, rate) * (1 + variance) / pairs["spells"] + pairs["chance"] - pairs["own"], 1e12
-    )
+    spell = _spell_variance(model, rate) * (1 + variance) / pairs["spells"]
+    noise = padded(spell + pairs["chance"] - pairs["own"] + pairs["doubt"] ** 2, 1e12)
     alike, wide = _averaged(memory, padded(pairs["spells"], 1.0))
     apart = memory ** np.abs(ago[:, :, None] - ago[:, None]) * wide[:, :, None] * wide[:, None]
     apart, kept = np.where(np.eye(_REMEMBERED), alike[:, None], apart), memory**ago * wide

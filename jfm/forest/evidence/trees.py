@@ -62,7 +62,8 @@ def at_start(data: Remeasurements, listed: Designs, rules: Rules) -> Moment:
 def at_middle(data: Remeasurements, start: Moment, rules: Rules) -> Moment:
     """The projection updates its predictors every year, so rates are fitted against those of the middle.
 
-    That is the middle to be expected, not the one observed, which would give the outcome away.
+    That is the middle to be expected, not the one observed, which would give the outcome away. A cut is no
+    outcome. Its year is not known, so half of it counts.
     """
     spec, tally, count = data.spec, data.tally, len(data.intervals)
     age = data.intervals["years"].fillna(0).to_numpy() / 2
@@ -73,6 +74,7 @@ def at_middle(data: Remeasurements, start: Moment, rules: Rules) -> Moment:
     )
     dbh = tally.dbh + np.clip(rates_of(spec.growth_link, growth)[0], 0, 2) * half
     weight = tally.weight * (1 - rates_of("deaths", mortality, half, _PATCHINESS[0])[0])
+    weight = np.where((data.old["fate"] == "cut").to_numpy(), weight / 2, weight)
     change = stand_tables(spec, tally._replace(dbh=dbh, weight=weight), count) - stand_tables(
         spec, tally, count
     )
