@@ -36,6 +36,15 @@ def test_stumps_sprout_by_guild_and_size_and_the_flush_follows_the_opening():
     )
 
 
+def test_a_cleared_conifer_stand_comes_back_mixed():
+    trees, conifers = np.zeros((len(SPEC.grid.diameters), len(SPEC.guilds), 1)), ["GS", "shade-conifers"]
+    trees[10, at := [SPEC.guilds.index(name) for name in conifers]] = 200
+    traits = regrowth_traits(SPEC.grid.diameters, SPEC.guild_traits)
+    seedlings = np.asarray(REGROWTH.after(SPEC.grid, traits, trees, trees)[0, :, 0])
+    shares = seedlings / seedlings.sum()
+    assert shares[[*at, SPEC.guilds.index("pioneers")]] == pytest.approx([0.1, 0.1, 0.8])
+
+
 def test_in_the_open_every_seedling_arrives_after_the_mean_delay_and_in_shade_few():
     for area in (0.0, 24.0):
         young, arrived = jnp.array([[[1.0]], [[0.0]]]), []

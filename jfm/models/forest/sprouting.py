@@ -5,6 +5,7 @@ at once. Sprouts live on their parents' roots, and skip the first stage.
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -16,6 +17,8 @@ Young = Float[Array, "2 group member"]
 
 # Pioneers come from the seed bank and on the wind, as if they had been this share of the stand at least.
 _SEED_BANK = 0.03
+# They also take what is over this share of conifers: an unplanted conifer stand comes back mixed.
+_MOST_CONIFERS = 0.2
 # A cut of less basal area than this opens little, however small the stand (m²/ha).
 _SMALL_STAND = 1.0
 
@@ -28,7 +31,7 @@ def _stages(first: ByGroup, second: ByGroup) -> Young:
 
 class Traits(eqx.Module):
     """sprouts: stems from one stump, by two published sets of rules. pioneer: 1 for the groups that are.
-    seeding: how well a group's seedlings take among sprouts, for its share of the stand.
+    seeding: how well a group's seedlings take, for its share of the stand. It is under 1 for conifers.
     """
 
     sprouts: Float[Array, "2 row group"]
@@ -58,6 +61,9 @@ class Regrowth(eqx.Module):
         whole = stored(standing.sum(0, keepdims=True))
         seeds = traits.seeding[:, None] * standing / (whole + 1e-6) + _SEED_BANK * pioneer + 1e-9
         seeds = stored(seeds * (1 + pioneer * (self.flush_pioneers[None] - 1)))
+        conifers = (seeds * (traits.seeding[:, None] < 1)).sum(0, keepdims=True)
+        lacking = stored(jax.nn.relu(conifers / _MOST_CONIFERS - seeds.sum(0, keepdims=True)))
+        seeds = stored(seeds + pioneer * lacking)
         opening = stored(lost.sum(0, keepdims=True)) / (whole + _SMALL_STAND)
         flush = stored(self.flush_stems[None] * opening / stored(seeds.sum(0, keepdims=True)))
         return _stages(flush * seeds, sprouts)
