@@ -65,7 +65,7 @@ with tempfile.TemporaryDirectory() as scratch:
             "validate minnesota": (["validate", real / "minnesota"], False, "30 s"),
             "fit east": (["fit", real / "east", "--prior=default"], False, ""),
         }
-    print(f"{'':32}{'seconds':>8}{'range':>14}{'peak GB':>9}  target")
+    print(f"{'':32}{'seconds':>8}{'range':>16}{'peak GB':>9}  target")
     for name, (command, warm, target) in cases.items():
         if not args.names or any(word in name for word in args.names):
             cache = folder / "cache" if warm else None
@@ -75,4 +75,4 @@ with tempfile.TemporaryDirectory() as scratch:
                 runs.append(run(command, cache))
             least, usual, most = np.quantile([each.seconds for each in runs], [0, 0.5, 1])
             spread, peak = f"{least:.1f} to {most:.1f}", max(each.gigabytes for each in runs)
-            print(f"{name:32}{usual:8.1f}{spread:>14}{peak:9.2f}  {target}", flush=True)
+            print(f"{name:32}{usual:8.1f}{spread:>16}{peak:9.2f}  {target}", flush=True)
