@@ -64,18 +64,22 @@ def _climate(xp, temperature, precipitation):
 
 def _year(xp, cdf, shared, trees, coefficients, guilds, site, year, age):
     """One year for arrays whose leading axes, if any, are members."""
-    temperature, precipitation, vigour, frailty, chance, draw = (year[..., k, None, None] for k in range(6))
-    normal, rain, *carried, ceiling = (site[..., k, None, None] for k in range(8))
+    temperature, precipitation, growth_multiplier, hazard_multiplier, chance, draw = (
+        year[..., k, None, None] for k in range(6)
+    )
+    normal, rain, *transfer, ceiling = (site[..., k, None, None] for k in range(8))
     warming, tall = temperature - normal, shared.tall[:, None]
-    felt = [
-        x for s in carried[:3] for x in _climate(xp, normal + s * warming, rain + s * (precipitation - rain))
+    effective = [
+        x for s in transfer[:3] for x in _climate(xp, normal + s * warming, rain + s * (precipitation - rain))
     ]
     stems = trees.sum(-1, keepdims=True)
     areas = stems * shared.area[:, None]
     whole, over, count = (x.sum(-2, keepdims=True) for x in (areas, areas * tall, stems * tall))
     density = (trees * shared.space).sum((-2, -1), keepdims=True)
     excess = (
-        density * xp.exp(0.7 * xp.maximum(0.45 - felt[4], 0)) - 0.55 - (ceiling - 0.55) * xp.exp(-age / 50)
+        density * xp.exp(0.7 * xp.maximum(0.45 - effective[4], 0))
+        - 0.55
+        - (ceiling - 0.55) * xp.exp(-age / 50)
     )
     stand = [1, density, xp.log(density + 0.1), xp.maximum(excess, 0), xp.exp(-whole / 10), whole - over]
     stand += [xp.log((over / 7.853982e-5 + 400) / (count + 1)) / 2]
@@ -86,7 +90,8 @@ def _year(xp, cdf, shared, trees, coefficients, guilds, site, year, age):
     tallied = (trees * (0.0054 + 0.0618 * tall)).sum(-2, keepdims=True)
     stand += [xp.minimum(guilds[..., 1:, :], xp.exp(-tallied))]
     stand = [
-        (value - centre) / unit for value, (centre, unit) in zip(stand + felt, shared.scales, strict=True)
+        (value - centre) / unit
+        for value, (centre, unit) in zip(stand + effective, shared.scales, strict=True)
     ]
     larger = whole - xp.cumsum(areas, -2) + areas / 2
     rank, shade = (
@@ -98,9 +103,12 @@ def _year(xp, cdf, shared, trees, coefficients, guilds, site, year, age):
         value = coefficients[..., term, None, :] * (stand[one] * stand[other])
         slopes[equation][row] = slopes[equation].get(row, 0) + value
     growth, death = (sum(slope * rows[row] for row, slope in each.items()) for each in slopes[:2])
-    vigour, frailty = vigour * xp.exp(carried[3] * warming), frailty * xp.exp(carried[4] * warming)
-    growth, death, score = xp.exp(growth) * vigour, cdf(death), slopes[2][0]
-    alive = trees * (1 - xp.minimum(frailty * death / (1 + (frailty - 1) * death / 2), 1))
+    growth_multiplier, hazard_multiplier = (
+        growth_multiplier * xp.exp(transfer[3] * warming),
+        hazard_multiplier * xp.exp(transfer[4] * warming),
+    )
+    growth, death, score = xp.exp(growth) * growth_multiplier, cdf(death), slopes[2][0]
+    alive = trees * (1 - xp.minimum(hazard_multiplier * death / (1 + (hazard_multiplier - 1) * death / 2), 1))
     up = alive * xp.minimum(growth * (2 * shared.dbh[:, None] + growth) * shared.per_gap[:, None], 1)
     recruits = guilds[..., :1, :] * (score * cdf(score) + xp.exp(-(score**2) / 2) * 0.39894228)
     trees = alive - up + xp.concatenate([recruits, up[..., :-1, :]], -2)

@@ -10,7 +10,7 @@ import numpy as np
 
 import jfm
 from jfm.models.forest.climate import Normals
-from jfm.models.forest.dynamics import Dynamics, Year
+from jfm.models.forest.dynamics import Drivers, Dynamics
 from jfm.models.forest.fire import FireYear
 from jfm.models.forest.growth import per_gap
 from jfm.models.forest.stand import area_by_row, size_predictors
@@ -32,14 +32,14 @@ def experiment(count):
 def problem(count):
     """The experiment as plain arrays, with the random draws made and the site folded in."""
     run, zero = experiment(count), np.zeros(count, int)
-    setup, batch = run.setup, run.batch(zero, zero, np.arange(count))
+    config, batch = run.config, run.batch(zero, zero, np.arange(count))
 
-    def inputs(setup, batch):
-        dynamics = _forest(setup, batch).dynamics
-        site = [dynamics.normals.temperature, dynamics.normals.precipitation, *batch.draws.carried]
-        return dynamics.equations, drivers(setup, batch), [*site, dynamics.ceiling(batch.stands.trees)]
+    def inputs(config, batch):
+        dynamics = _forest(config, batch).dynamics
+        site = [dynamics.normals.temperature, dynamics.normals.precipitation, *batch.draws.transfer]
+        return dynamics.equations, drivers(config, batch), [*site, dynamics.ceiling(batch.stands.trees)]
 
-    equations, year, site = jax.jit(inputs)(setup, batch)
+    equations, year, site = jax.jit(inputs)(config, batch)
     terms, coefficients = [], []
     for equation, name in enumerate(EQUATIONS):
         for term, values in equations[name].items():
@@ -50,8 +50,8 @@ def problem(count):
             row = baselines.ROW_FACTORS.index(tuple(x for x in term if x not in factors))
             terms.append((equation, row, *[*places, 0, 0][:2]))
             coefficients.append(values)
-    grid, scales = setup.grid, {name: rest for name, *rest in setup.scaling} | {"1": (0, 1)}
-    size = scaled(size_predictors(grid.dbh), setup.scaling)
+    grid, scales = config.grid, {name: rest for name, *rest in config.scaling} | {"1": (0, 1)}
+    size = scaled(size_predictors(grid.dbh), config.scaling)
     shared = [
         [scales[x] for x in baselines.STAND_FACTORS],
         [scales["rank"], scales["shade"]],
@@ -63,10 +63,18 @@ def problem(count):
         per_gap(grid),
         grid.in_overstorey,
         grid.growing_space,
-        setup.lethal[:, 0],
+        config.lethal[:, 0],
     ]
     years = np.stack(
-        [year.temperature, year.precipitation, year.vigour, year.frailty, year.fire.chance, year.fire.draw], 1
+        [
+            year.temperature,
+            year.precipitation,
+            year.growth_multiplier,
+            year.hazard_multiplier,
+            year.fire.chance,
+            year.fire.draw,
+        ],
+        1,
     )
     guilds = [batch.draws.recruitment_sd, batch.stands.site["wholly_absent"]]
     members = (batch.stands.trees, coefficients, guilds, site, years)
@@ -79,8 +87,8 @@ def problem(count):
 def same_inputs(shared, members):
     """jfm's step and time loop on the arrays that the rivals get, with its usual blocks and options."""
     run, zero = experiment(1), np.zeros(1, int)
-    setup, block = run.setup, block_size(10**9)
-    terms = jax.eval_shape(lambda *x: _forest(*x).dynamics.equations, setup, run.batch(zero, zero, zero))
+    config, block = run.config, block_size(10**9)
+    terms = jax.eval_shape(lambda *x: _forest(*x).dynamics.equations, config, run.batch(zero, zero, zero))
     # In the order of `problem`, which also has them from compiled code.
     order = [(name, term) for name in EQUATIONS for term in terms[name]]
     assert len(order) == len(shared.terms)
@@ -90,17 +98,17 @@ def same_inputs(shared, members):
         equations = {name: {} for name in EQUATIONS} | {"ingrowth": {(): 0 * sd}}
         for (name, term), values in zip(order, coefficients, strict=True):
             equations[name][term] = values
-        normals, lethal = Normals(site[0], site[1], site[2:7]), jnp.asarray(setup.lethal)
+        normals, lethal = Normals(site[0], site[1], site[2:7]), jnp.asarray(config.lethal)
         dynamics = Dynamics(
-            setup.grid, setup.scaling, setup.growth_link, equations, sd, normals, lethal, absent=absent
+            config.grid, config.scaling, config.growth_link, equations, sd, normals, lethal, absent=absent
         )
         *weather, chance, draw = jnp.unstack(years, axis=1)
         fire = FireYear(chance, jnp.zeros_like(chance), draw)
         return rollout(
             lambda trees, year: dynamics.step(trees, year, site[7]).after,
             trees,
-            Year(setup.years, jnp.ones_like(chance), *weather, fire),
-            lambda trees: area_by_row(setup.grid, trees).sum(0),
+            Drivers(config.years, jnp.ones_like(chance), *weather, fire),
+            lambda trees: area_by_row(config.grid, trees).sum(0),
         )[1][:-1]
 
     compiled = jax.jit(
@@ -126,11 +134,11 @@ def forward_and_gradient():
     """One block's run, and the same with the gradient with respect to every coefficient."""
     block = block_size(10**9)
     run, zero = experiment(block), np.zeros(block, int)
-    setup, batch = jax.device_put((run.setup, run.batch(zero, zero, np.arange(block))))
+    config, batch = jax.device_put((run.config, run.batch(zero, zero, np.arange(block))))
 
-    def result(coefficients, setup, batch):
+    def result(coefficients, config, batch):
         batch = eqx.tree_at(lambda x: x.draws.coefficients, batch, coefficients)
-        return simulate(setup, batch, ("basal_area",), checkpoint=True).metrics["basal_area"][-1].mean()
+        return simulate(config, batch, ("basal_area",), checkpoint=True).metrics["basal_area"][-1].mean()
 
     compiled = [jax.jit(f, compiler_options=compiler_options()) for f in (result, jax.value_and_grad(result))]
-    return [lambda f=f: jax.block_until_ready(f(batch.draws.coefficients, setup, batch)) for f in compiled]
+    return [lambda f=f: jax.block_until_ready(f(batch.draws.coefficients, config, batch)) for f in compiled]

@@ -16,14 +16,14 @@ from scipy.optimize import differential_evolution, minimize
 
 import jfm
 from jfm.planning.classes import tree_classes
-from jfm.planning.floors import Floors
-from jfm.planning.forms import Shares
-from jfm.planning.searches.shared import Search
+from jfm.planning.constraints import Floors
+from jfm.planning.evaluation.members import Population
+from jfm.planning.evaluation.outcomes import Outcomes
+from jfm.planning.evaluation.runner import Runner, Watched
+from jfm.planning.evaluation.sample import Sample
+from jfm.planning.policies import Shares
+from jfm.planning.solvers.shared import Search
 from jfm.planning.tree import futures, grow_tree
-from jfm.planning.trials.members import Population
-from jfm.planning.trials.outcomes import Outcomes
-from jfm.planning.trials.runner import Runner, Watched
-from jfm.planning.trials.sample import Sample
 from jfm.projection.engine.devices import block_size
 from jfm.projection.experiment import prepare
 from jfm.projection.settings import Settings

@@ -7,7 +7,7 @@ from _plots import departures_of_records
 
 import jfm
 from jfm.inference.fit import fit_gathered
-from jfm.inference.totals import Shift, fit_totals, on_term, shifted
+from jfm.inference.stand_calibration import Shift, fit_totals, on_term, shifted
 
 # What print and judgement say of regrowth before any record is used: a median, and the SD of its logarithm.
 REGROWTH = {
@@ -37,7 +37,7 @@ def fitted(plots, gathered, data, sampler, approximate, progress=False):
         sampler,
         approximate,
         progress,
-        elsewhere=lambda rules, ranges: departures_of_records(data, gathered.spec, rules, ranges),
+        elsewhere=lambda point, ranges: departures_of_records(data, gathered.spec, point, ranges),
         regrowth=assumed_regrowth(np.random.default_rng(sampler.seed)),
     )
 
@@ -48,8 +48,8 @@ def with_regrowth(model, data, sampler, approximate):
     centred = model.posterior.copy(deep=True)
     for name in BETWEEN_FORESTS:
         centred[name][...] = REGROWTH[name][0]
-    carried = {name: Shift(REGROWTH[name][1], {name: np.array(1.0)}) for name in BETWEEN_FORESTS}
-    carried["thinning"] = Shift(0.12, on_term(spec, "mortality", ("thinning",)))
+    transfer = {name: Shift(REGROWTH[name][1], {name: np.array(1.0)}) for name in BETWEEN_FORESTS}
+    transfer["thinning"] = Shift(0.12, on_term(spec, "mortality", ("thinning",)))
     # The watershed's own vigour, frailty and pin cherry are fitted beside them, and then left behind.
     own = {f"own {x}": Shift(sd, on_term(spec, x, ())) for x, sd in (("growth", 0.2), ("mortality", 0.1))}
     own["own pioneers"] = Shift(1.5, {"flush_pioneers": np.array(1.0)})
@@ -57,13 +57,13 @@ def with_regrowth(model, data, sampler, approximate):
     totals = fit_totals(
         replace(model, posterior=centred),
         record,
-        carried | own,
+        transfer | own,
         sampler,
         start="first",
         coarseness=(0.03, 0.3),
         approximate=approximate,
     )
-    posterior = shifted(centred, totals, list(carried))
+    posterior = shifted(centred, totals, list(transfer))
     for name, sd in BETWEEN_FORESTS.items():
         posterior[name] *= np.exp(sd * rng.standard_normal(posterior[name].shape) - sd**2 / 2).astype(
             np.float32

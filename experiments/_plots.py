@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 import jfm
-from jfm.forest.evidence.history import departures_under
+from jfm.forest.observations.plot_effects import departures_under
 from jfm.forest.stands import site_values
-from jfm.inference.gathering import gather
+from jfm.inference.data import gather
 
 # Illinois, Indiana, Kentucky, Missouri, Ohio, Tennessee and West Virginia.
 CENTRAL_HARDWOOD_STATES = (17, 18, 21, 29, 39, 47, 54)
@@ -88,14 +88,14 @@ def uncut(data, name, treated=False):
     return inventory.select(plots.loc[plots["treatment"].str.contains("logged|girdled") == treated, "plot"])
 
 
-def departures_of_records(data, spec, rules, ranges):
-    """How the tagged records depart from `rules`. Only they have close neighbours and many decades."""
+def departures_of_records(data, spec, point, ranges):
+    """How the tagged records depart from `point`. Only they have close neighbours and many decades."""
     tables = []
     for name in ("lyford", "hemlock", "umbs_ages"):
         inventory = uncut(data, name)
         record = gather(inventory, spec)[0]
         site = site_values(inventory.plots.loc[record.intervals["plot"]], ranges["mean"], (), None)
         spans = record.intervals.assign(plot=name + record.intervals["plot"])
-        found = departures_under(rules, replace(record, intervals=spans), site)
+        found = departures_under(point, replace(record, intervals=spans), site)
         tables.append({rate: x.assign(region=name, county=name, site=name) for rate, x in found.items()})
     return {rate: pd.concat([each[rate] for each in tables]) for rate in tables[0]}

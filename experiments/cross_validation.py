@@ -14,9 +14,9 @@ from _plots import real_plots
 from _setup import arguments
 
 import jfm
-from jfm.forest.evidence.arrivals import recruitment_cells
-from jfm.forest.evidence.designs import Rules
-from jfm.forest.evidence.trees import as_listed
+from jfm.forest.observations.arrivals import recruitment_cells
+from jfm.forest.observations.covariates import PointEstimate
+from jfm.forest.observations.trees import as_listed
 from jfm.forest.stands import site_values
 from jfm.inference.sampling.nuts import Sampler
 from jfm.inference.validation import scores
@@ -65,14 +65,14 @@ def score(rows):
 
 def new_saplings(data, model, plots):
     """Observed and expected counts by group, of the species that each plot had."""
-    rules, site = (
-        Rules.of(model),
+    point, site = (
+        PointEstimate.of(model),
         site_values(plots.loc[data.intervals["plot"]], model.ranges["mean"], (), model.locality),
     )
-    cells = recruitment_cells(data, as_listed(data, site, rules.species), rules)
+    cells = recruitment_cells(data, as_listed(data, site, point.species), point)
     spans, expected = (
         data.intervals.iloc[cells.interval],
-        cells.expected(cells.linear(rules.coefficients["recruitment"]))[0],
+        cells.expected(cells.linear(point.coefficients["recruitment"]))[0],
     )
     counts = pd.DataFrame(
         {"observed": cells.observed, "predicted": expected, "plot": spans["plot"].to_numpy()}

@@ -17,7 +17,7 @@ forecast = jfm.project(
     metrics="basal_area",
     members=16 if args.quick else 1000,
 )
-figure = Figure(figsize=(9, 2.9), layout="constrained")
+figure = Figure(figsize=(9, 2.9), index="constrained")
 for at, (ax, (name, (fire, harvest))) in enumerate(
     zip(figure.subplots(1, 3, sharey=True), regimes.items(), strict=True)
 ):
@@ -31,7 +31,7 @@ save(figure, args.out / "forecast.png")
 
 if args.data.is_dir() and not args.quick:
     validation = jfm.validate(args.data / "records" / "lyford", start="first")
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    figure = Figure(figsize=(9, 3.6), index="constrained")
     for ax, draw in zip(
         figure.subplots(1, 2), (jfm.figures.over_horizons, jfm.figures.interval_calibration), strict=True
     ):

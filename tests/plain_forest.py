@@ -37,7 +37,7 @@ def small_batch(members=2, trees=TREES, **settings):
     """An experiment, and its setup and a batch of every stand and member in float64."""
     experiment = prepare(trees, PLOTS, Settings(members=members, **settings))
     scenario, stand, member = np.indices(experiment.shape).reshape(3, -1)
-    inputs = (experiment.setup, experiment.batch(scenario, stand, member))
+    inputs = (experiment.config, experiment.batch(scenario, stand, member))
     return experiment, *jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, inputs)
 
 

@@ -29,11 +29,17 @@ def _plot(rng, name, hectares, visits):
             "own": rng.gamma(4, 1 / 4, count),
         }
     )
-    rows, vigour = [trees.assign(year=2000, status="live")], rng.uniform(0.8, 1.2)
+    rows, growth_multiplier = [trees.assign(year=2000, status="live")], rng.uniform(0.8, 1.2)
     for visit in range(1, visits):
         dbh = trees["dbh_cm"].to_numpy()
         alive = rng.random(len(dbh)) < (1 - mortality(dbh) * rng.choice([0.75, 2.0], p=[0.8, 0.2])) ** YEARS
-        gain = YEARS * vigour * growth(dbh, trees["species"]) * trees["own"] * rng.gamma(3, 1 / 3, len(dbh))
+        gain = (
+            YEARS
+            * growth_multiplier
+            * growth(dbh, trees["species"])
+            * trees["own"]
+            * rng.gamma(3, 1 / 3, len(dbh))
+        )
         dead = trees[~alive].assign(dbh_cm=np.nan, status="dead")
         new = rng.poisson(RECRUITS * YEARS * hectares)
         young = {

@@ -20,7 +20,7 @@ def command(
     """Check this device against float64 on the CPU, and pick its block size. Exits with 1 if it is wrong."""
     import jax
 
-    from jfm.inference.trial import accuracy, speeds
+    from jfm.inference.device_check import accuracy, speeds
     from jfm.io.store import library_versions
     from jfm.projection.engine.devices import cores, device_name, remember_block, usual_block
 

@@ -36,7 +36,7 @@ def command(
     from jfm.errors import recorded_warnings
     from jfm.io.export import write_csv
     from jfm.planning.carbon import carbon_project
-    from jfm.planning.shown import carbon_tables
+    from jfm.planning.output_units import carbon_tables
     from jfm.report.plan_chapter import carbon_findings
 
     inputs = input_files(inventory, plots, site_climate)

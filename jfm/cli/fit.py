@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 
 def _print_checks(info: dict[str, Any]) -> None:
-    from jfm.inference.agreement import CHANGE
-    from jfm.inference.verdicts import findings, shown_agreement
+    from jfm.inference.fit_summary import findings, shown_agreement
+    from jfm.inference.predictive_checks import CHANGE
 
     table = shown_agreement(info)
     by_size = table["of"].str.endswith((" cm", " in")) & (

@@ -141,7 +141,7 @@ def _print_plan(plan: "Plan", tables: dict[str, "pd.DataFrame"]) -> None:
 def write_plan(plan: "Plan", folder: Path) -> dict[str, "pd.DataFrame"]:
     """Returns the plan's tables as they are written, in its units."""
     from jfm.io.export import write_csv
-    from jfm.planning.shown import plan_tables
+    from jfm.planning.output_units import plan_tables
 
     tables = plan_tables(plan)
     write_csv(tables["table"], folder / "plan.csv")

@@ -11,8 +11,8 @@ import xarray as xr
 
 from jfm.cache import once
 from jfm.errors import InputError
-from jfm.forest.locality import nowhere
 from jfm.forest.predictors import CLIMATIC
+from jfm.forest.spatial_smooth import nowhere
 from jfm.forest.spec import DATA, Spec
 from jfm.io.store import read_store, write_store
 

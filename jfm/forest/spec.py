@@ -21,7 +21,7 @@ from jfm.forest.predictors import ALL_EQUATIONS, CLIMATIC, EQUATIONS, PREDICTORS
 from jfm.forest.tables import PAPER_GROUPS
 from jfm.forest.traits import CAPACITIES, trait_of
 from jfm.io.inventory.species import lookup, paper_group
-from jfm.models.forest.stand import Grid
+from jfm.models.forest.stand import SizeGrid
 from jfm.models.forest.terms import Scaling, Term
 
 DATA = Path(__file__).parent.parent / "data"
@@ -226,7 +226,7 @@ class Spec:
         return tuple((name, float(centre), float(unit)) for name, (centre, unit) in scales.items())
 
     @cached_property
-    def grid(self) -> Grid:
+    def grid(self) -> SizeGrid:
         """Trees are carried at the class midpoints, at `rows`, and at three more diameters.
 
         Those are the first edge, where recruits enter; the overstorey limit, so that plots with and without
@@ -243,7 +243,7 @@ class Spec:
         classes = np.searchsorted(self.class_edges, rows, side="right") - 1
         capacities = tuple(CAPACITIES[trait] for trait in self.guild_traits)
         first = rows.index(self.overstorey_cm)
-        return Grid(tuple(rows), tuple(classes.tolist()), first, tuple(self.guild_groups), capacities)
+        return SizeGrid(tuple(rows), tuple(classes.tolist()), first, tuple(self.guild_groups), capacities)
 
     def with_terms(self, equation: str, terms: Sequence[str]) -> "Spec":
         change: dict[str, Any] = {equation: terms}

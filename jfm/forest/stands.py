@@ -8,11 +8,11 @@ import pandas as pd
 from jaxtyping import Float, Integer
 
 from jfm.errors import warn
-from jfm.forest.locality import locality_of
 from jfm.forest.predictors import CLIMATIC, SITE_COLUMNS, SPECIES_EFFECTS
+from jfm.forest.spatial_smooth import smooth_at
 from jfm.forest.spec import Spec
 from jfm.models.forest.climate import USUAL_SITE_INDEX
-from jfm.models.forest.stand import Grid, tree_area
+from jfm.models.forest.stand import SizeGrid, tree_area
 
 # A group's species count as if mixed with this much of the average species (m²/ha), so that one
 # sapling does not set the character of everything that follows it.
@@ -44,7 +44,7 @@ class Tally(NamedTuple):
         return self.weight * tree_area(self.dbh)
 
 
-def row_below(grid: Grid, dbh: Float[np.ndarray, " n"]) -> Integer[np.ndarray, " n"]:
+def row_below(grid: SizeGrid, dbh: Float[np.ndarray, " n"]) -> Integer[np.ndarray, " n"]:
     """The last row at or under each diameter. The slack forgives a limit converted from inches."""
     return np.maximum(np.searchsorted(grid.diameters, dbh + 1e-6, side="right") - 1, 0)
 
@@ -101,7 +101,7 @@ def site_values(
         warn(f"Missing predictors take the model's mean: {'; '.join(gaps)}.")
     site = {name: plots[column].fillna(means[name]).to_numpy(float) for name, column in SITE_COLUMNS.items()}
     index = plots["site_index_m"].fillna(USUAL_SITE_INDEX).to_numpy(float)
-    return site | {"site_index": index, "locality": locality_of(plots, locality)}
+    return site | {"site_index": index, "locality": smooth_at(plots, locality)}
 
 
 def needed_site_values(spec: Spec) -> set[str]:

@@ -73,7 +73,7 @@ def _rates(model: Model, stands: Inventory) -> list[Row]:
     batch = experiment.batch(first, first, np.arange(_MEMBERS))
     trees, rates = jax.tree.map(
         lambda x: np.asarray(x).mean(-1),
-        jax.jit(first_rates, compiler_options=compiler_options())(experiment.setup, batch),
+        jax.jit(first_rates, compiler_options=compiler_options())(experiment.config, batch),
     )
     dbh = np.array(model.spec.grid.diameters)
     # Every guild is judged on the sizes of the whole stand, so a rare one is not judged on a few trees.

@@ -8,11 +8,11 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from jfm.inference.estimation import Estimate
-from jfm.inference.moments import Quadratic
-from jfm.inference.priors import Layout
+from jfm.inference.gmm import LaplaceApproximation
+from jfm.inference.priors import ParameterIndex
 from jfm.inference.sampling.diagnostics import Diagnostics
 from jfm.inference.sampling.nuts import Posterior, Sampler, Target, constrain, sample
-from jfm.inference.variation import Variation
+from jfm.inference.variance_components import VarianceLikelihood
 
 # Seven steps cross a whitened normal posterior. More would cost double, and only swing each draw to the
 # mirror image of the last, which explores the tails badly.
@@ -20,21 +20,21 @@ _DEPTH = 3
 
 
 def equation_model(
-    layout: Layout,
-    likelihood: Quadratic,
-    variation: Variation | None,
+    index: ParameterIndex,
+    likelihood: LaplaceApproximation,
+    variation: VarianceLikelihood | None,
     mean: Float[Array, " n"],
     root: Float[Array, "n n"],
 ) -> None:
     standard = numpyro.sample("standard", dist.Normal().expand(mean.shape).to_event(1))
     vector = mean + root @ standard
-    coefficients, spreads = layout.unpack(vector)
-    for name, value in {layout.equation: coefficients, **spreads}.items():
+    coefficients, components = index.unpack(vector)
+    for name, value in {index.equation: coefficients, **components}.items():
         numpyro.deterministic(name, value)
-    away = vector[: len(layout.cells)] - likelihood.at
+    away = vector[: len(index.cells)] - likelihood.at
     numpyro.factor("rates", away @ (likelihood.score - likelihood.information @ away / 2))
     if variation is not None:
-        numpyro.factor("variation", variation(spreads))
+        numpyro.factor("variation", variation(components))
 
 
 def approximate_posterior(
@@ -52,10 +52,10 @@ def approximate_posterior(
 def fit_equation(
     estimate: Estimate, elsewhere: pd.DataFrame | None, sampler: Sampler, approximate: bool, progress: bool
 ) -> Posterior:
-    layout, prior = estimate.layout, estimate.prior
+    index, prior = estimate.index, estimate.prior
     root, mode = np.linalg.cholesky(prior.covariance), estimate.mode
     start = {"standard": np.linalg.solve(root, np.append(mode, prior.mean[len(mode) :]) - prior.mean)}
-    data = (layout, estimate.likelihood, estimate.variation(elsewhere), prior.mean, root)
+    data = (index, estimate.likelihood, estimate.variation(elsewhere), prior.mean, root)
     if approximate:
         with jax.enable_x64(True):
             return approximate_posterior(Target.of(equation_model, *data), sampler, start)
@@ -66,6 +66,6 @@ def fit_equation(
         start=start,
         adapt_mass=False,
         max_depth=_DEPTH,
-        label=f"Fitting {layout.equation}",
+        label=f"Fitting {index.equation}",
         progress=progress,
     )

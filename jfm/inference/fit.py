@@ -11,26 +11,26 @@ import xarray as xr
 
 from jfm.errors import InputError, recorded_warnings, warn
 from jfm.forest.coverage import covered
-from jfm.forest.evidence.designs import Rules
-from jfm.forest.evidence.history import RATES
-from jfm.forest.evidence.intervals import Remeasurements
-from jfm.forest.evidence.trees import fair_trees
 from jfm.forest.model import Model
+from jfm.forest.observations.covariates import PointEstimate
+from jfm.forest.observations.intervals import Remeasurements
+from jfm.forest.observations.plot_effects import RATES
+from jfm.forest.observations.trees import fair_trees
 from jfm.forest.predictors import ALL_EQUATIONS, PREDICTORS, SITE_COLUMNS
 from jfm.forest.published import load_model
 from jfm.forest.spec import Spec, load_spec
 from jfm.forest.stands import mean_stand, needed_site_values, site_values
-from jfm.inference.agreement import agreement, left_out
-from jfm.inference.borrowing import as_chains, borrowed_regrowth
+from jfm.inference.data import gather
 from jfm.inference.equations import fit_equation
 from jfm.inference.estimation import FEWEST_SURVIVORS, estimate
-from jfm.inference.gathering import gather
-from jfm.inference.holding import hold_to_prior
+from jfm.inference.fit_summary import outcome, verdict, warn_of_disagreement
+from jfm.inference.predictive_checks import agreement, left_out
+from jfm.inference.prior_draws import as_chains, borrowed_regrowth
+from jfm.inference.prior_fallback import hold_to_prior
 from jfm.inference.priors import comparable
 from jfm.inference.sampling.diagnostics import Diagnostics
 from jfm.inference.sampling.nuts import Sampler
 from jfm.inference.untagged import fit_untagged
-from jfm.inference.verdicts import outcome, verdict, warn_of_disagreement
 from jfm.inference.volume import fit_volume
 from jfm.io.inventory.read import Inventory, read_inventory
 from jfm.io.kinds import InventoryLike, PlotsLike, Tabular
@@ -97,7 +97,7 @@ def fit_gathered(
     approximate: bool,
     progress: bool = False,
     *,
-    elsewhere: Callable[[Rules, pd.DataFrame], dict[str, pd.DataFrame]] | None = None,
+    elsewhere: Callable[[PointEstimate, pd.DataFrame], dict[str, pd.DataFrame]] | None = None,
     regrowth: dict[str, np.ndarray] | None = None,
 ) -> Model:
     """The last two arguments serve the default model, which has no other to borrow from.
@@ -117,8 +117,8 @@ def fit_gathered(
         scores["held"] = hold_to_prior(fitted)
     spec, shape = fitted.spec, (sampler.chains, sampler.draws, len(data.spec.guilds))
 
-    values, posteriors = {"recruitment_sd": np.broadcast_to(fitted.rules.recruitment_sd, shape)}, []
-    others = elsewhere(fitted.rules, ranges) if elsewhere else {}
+    values, posteriors = {"recruitment_sd": np.broadcast_to(fitted.point.recruitment_sd, shape)}, []
+    others = elsewhere(fitted.point, ranges) if elsewhere else {}
     for equation in spec.equations:
         if equation in fitted.borrowed:
             values |= as_chains(fitted.borrowed[equation], sampler)
@@ -153,7 +153,7 @@ def fit_gathered(
     )
     posterior = _dataset(values, spec, sampler)
     return Model(
-        spec, posterior, volume, fitted.rules.species, ranges, _stand(data), info, stats, fitted.locality
+        spec, posterior, volume, fitted.point.species, ranges, _stand(data), info, stats, fitted.locality
     )
 
 

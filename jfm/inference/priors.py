@@ -16,7 +16,7 @@ from jfm.errors import InputError
 from jfm.forest.model import Model
 from jfm.forest.predictors import CLIMATIC, OF_SIZE, SITE_COLUMNS, SPECIES_EFFECTS
 from jfm.forest.spec import Spec
-from jfm.inference.moments import Normal, Quadratic
+from jfm.inference.gmm import LaplaceApproximation, Normal
 from jfm.inference.sampling.mode import Matrix
 from jfm.models.forest.terms import Term
 
@@ -31,7 +31,7 @@ _OVER_ONE = Link(lambda x: 1 + jnp.exp(x), lambda x: np.log(np.maximum(x - 1, 1e
 _SHARE = Link(jax.nn.sigmoid, logit)
 
 
-class Spread(NamedTuple):
+class VariancePrior(NamedTuple):
     """A parameter of variation: its prior median, and its prior SD on the scale of its link."""
 
     link: Link
@@ -39,31 +39,31 @@ class Spread(NamedTuple):
     sd: float
 
 
-def _sharing(rate: str) -> dict[str, Spread]:
+def _sharing(rate: str) -> dict[str, VariancePrior]:
     wide = ("region_share", "county_share", "region_spell_share", "county_spell_share")
-    shares = {f"{rate}_{name}": Spread(_SHARE, 0.1, 0.6) for name in wide}
+    shares = {f"{rate}_{name}": VariancePrior(_SHARE, 0.1, 0.6) for name in wide}
     return shares | {
-        f"{rate}_site_share": Spread(_SHARE, 0.4, 0.5),
-        f"{rate}_memory": Spread(_SHARE, 0.75, 0.5),
+        f"{rate}_site_share": VariancePrior(_SHARE, 0.4, 0.5),
+        f"{rate}_memory": VariancePrior(_SHARE, 0.75, 0.5),
     }
 
 
-SPREADS: dict[str, dict[str, Spread]] = {
+VARIANCE_PRIORS: dict[str, dict[str, VariancePrior]] = {
     "growth": {
-        "growth_residual_sd": Spread(_POSITIVE, 0.2, 0.7),
-        "growth_plot_sd": Spread(_POSITIVE, 0.2, 0.3),
-        "growth_spell_sd": Spread(_POSITIVE, 0.15, 0.3),
+        "growth_residual_sd": VariancePrior(_POSITIVE, 0.2, 0.7),
+        "growth_plot_sd": VariancePrior(_POSITIVE, 0.2, 0.3),
+        "growth_spell_sd": VariancePrior(_POSITIVE, 0.15, 0.3),
         **_sharing("growth"),
     },
     "mortality": {
-        "mortality_plot_sd": Spread(_POSITIVE, 0.3, 0.3),
-        "mortality_spell_shape": Spread(_OVER_ONE, 5.0, 0.5),
-        "disturbance_chance": Spread(_SHARE, 0.03, 0.5),
-        "disturbance_ratio": Spread(_OVER_ONE, 6.0, 0.3),
+        "mortality_plot_sd": VariancePrior(_POSITIVE, 0.3, 0.3),
+        "mortality_spell_shape": VariancePrior(_OVER_ONE, 5.0, 0.5),
+        "disturbance_chance": VariancePrior(_SHARE, 0.03, 0.5),
+        "disturbance_ratio": VariancePrior(_OVER_ONE, 6.0, 0.3),
         **_sharing("mortality"),
     },
     "recruitment": {},
-    "ingrowth": {"ingrowth_shape": Spread(_OVER_ONE, 2.0, 0.4)},
+    "ingrowth": {"ingrowth_shape": VariancePrior(_OVER_ONE, 2.0, 0.4)},
     "saplings": {},
 }
 
@@ -108,7 +108,7 @@ _OF_THE_SITE = {*CLIMATIC, *SITE_COLUMNS, *SPECIES_EFFECTS, "north", "south", "l
 
 
 @dataclass(frozen=True)
-class Layout:
+class ParameterIndex:
     """One equation's parameters as a vector: its free coefficients, then its spreads on their links."""
 
     equation: str
@@ -118,16 +118,16 @@ class Layout:
     cells: tuple[tuple[int, int], ...]
 
     @staticmethod
-    def of(spec: Spec, equation: str) -> "Layout":
+    def of(spec: Spec, equation: str) -> "ParameterIndex":
         cells = tuple((int(group), int(term)) for group, term in np.argwhere(spec.applies(equation)))
         kind = f"{spec.growth_link} growth" if equation == "growth" else equation
-        return Layout(equation, kind, spec.guilds, spec.terms(equation), cells)
+        return ParameterIndex(equation, kind, spec.guilds, spec.terms(equation), cells)
 
     @cached_property
     def labels(self) -> list[tuple[Term | str, str]]:
         """The term or spread of each entry, and its guild."""
         labels: list[tuple[Term | str, str]] = [(self.terms[k], self.groups[g]) for g, k in self.cells]
-        return labels + [(name, "") for name in SPREADS[self.equation]]
+        return labels + [(name, "") for name in VARIANCE_PRIORS[self.equation]]
 
     def places(self, key: Term | str) -> list[int]:
         return [place for place, (own, _) in enumerate(self.labels) if own == key]
@@ -138,57 +138,57 @@ class Layout:
 
     def unpack(self, vector: Float[Array, " n"]) -> tuple[Float[Array, "group term"], dict[str, Array]]:
         shape, free = (len(self.groups), len(self.terms)), vector[: len(self.cells)]
-        pairs = enumerate(SPREADS[self.equation].items(), len(self.cells))
-        spreads = {name: spread.link.forward(vector[at]) for at, (name, spread) in pairs}
+        pairs = enumerate(VARIANCE_PRIORS[self.equation].items(), len(self.cells))
+        components = {name: prior.link.forward(vector[at]) for at, (name, prior) in pairs}
         if len(free) == math.prod(shape):
-            return free.reshape(shape), spreads
-        return jnp.zeros(shape, vector.dtype).at[tuple(np.array(self.cells).T)].set(free), spreads
+            return free.reshape(shape), components
+        return jnp.zeros(shape, vector.dtype).at[tuple(np.array(self.cells).T)].set(free), components
 
     def pack(self, model: Model) -> dict[tuple[Term | str, str], Float[np.ndarray, " draw"]]:
         """The draws of each label that the model has."""
         values = model.posterior[self.equation].to_numpy().astype(float)
         columns = list(values.reshape(-1, *values.shape[2:])[:, *np.array(self.cells).T].T)
         return dict(zip(self.labels, columns, strict=False)) | {
-            (name, ""): spread.link.inverse(model.posterior[name].to_numpy().astype(float).ravel())
-            for name, spread in SPREADS[self.equation].items()
+            (name, ""): prior.link.inverse(model.posterior[name].to_numpy().astype(float).ravel())
+            for name, prior in VARIANCE_PRIORS[self.equation].items()
             if name in model.posterior
         }
 
 
-def _term_sd(layout: Layout, term: Term) -> float:
+def _term_sd(index: ParameterIndex, term: Term) -> float:
     usual = _CLIMATE_SHRINKAGE if set(term) & set(CLIMATIC) else 1
-    return _SCALES[layout.kind].term_sd * _ASSUMED.get((layout.kind, term), (0, usual))[1]
+    return _SCALES[index.kind].term_sd * _ASSUMED.get((index.kind, term), (0, usual))[1]
 
 
 def _exchangeable(covariance: Matrix, places: list[int], shared_sd: float, own_sd: float) -> None:
     covariance[np.ix_(places, places)] += shared_sd**2 + own_sd**2 * np.eye(len(places))
 
 
-def pooled_prior(layout: Layout, between: dict[Term, float] | None = None) -> Normal:
+def pooled_prior(index: ParameterIndex, between: dict[Term, float] | None = None) -> Normal:
     """Coefficient = the term's mean + the guild's departure, with SD `between` guilds for each term."""
-    size, scale = len(layout.labels), _SCALES[layout.kind]
+    size, scale = len(index.labels), _SCALES[index.kind]
     prior = Normal(np.zeros(size), np.zeros((size, size)))
-    for term in layout.terms:
-        places, sd = layout.places(term), _term_sd(layout, term)
-        prior.mean[places] = _ASSUMED.get((layout.kind, term), (0, 1))[0] if term else scale.constant
+    for term in index.terms:
+        places, sd = index.places(term), _term_sd(index, term)
+        prior.mean[places] = _ASSUMED.get((index.kind, term), (0, 1))[0] if term else scale.constant
         own = (between or {}).get(term, sd / 2)
         _exchangeable(prior.covariance, places, sd if term else scale.constant_sd, own)
-    for name, spread in SPREADS[layout.equation].items():
-        prior.mean[layout.places(name)] = spread.link.inverse(spread.median)
-        _exchangeable(prior.covariance, layout.places(name), spread.sd, 0)
+    for name, prior in VARIANCE_PRIORS[index.equation].items():
+        prior.mean[index.places(name)] = prior.link.inverse(prior.median)
+        _exchangeable(prior.covariance, index.places(name), prior.sd, 0)
     return prior
 
 
-def learn_pooling(layout: Layout, likelihood: Quadratic) -> Normal:
+def learn_pooling(index: ParameterIndex, likelihood: LaplaceApproximation) -> Normal:
     """The pooled prior with each SD between guilds estimated (empirical Bayes).
 
     Fixing these SDs, not sampling them, spares NUTS the funnels that make hierarchical models slow. One
     imagined guild keeps each near its starting value.
     """
-    start = {term: _term_sd(layout, term) / 2 for term in layout.terms if (layout.kind, term) not in _ASSUMED}
+    start = {term: _term_sd(index, term) / 2 for term in index.terms if (index.kind, term) not in _ASSUMED}
     between = dict(start)
     for _ in range(12):
-        prior = layout.of_coefficients(pooled_prior(layout, between))
+        prior = index.of_coefficients(pooled_prior(index, between))
         precision = np.linalg.inv(prior.covariance)
         covariance = np.linalg.inv(likelihood.information + precision)
         pull = (
@@ -198,9 +198,9 @@ def learn_pooling(layout: Layout, likelihood: Quadratic) -> Normal:
         )
         gain = pull**2 + ((precision @ covariance) * precision).sum(1) - np.diag(precision)
         for term, sd in between.items():
-            squares = sd**2 + sd**4 * gain[layout.places(term)]
+            squares = sd**2 + sd**4 * gain[index.places(term)]
             between[term] = math.sqrt((squares.sum() + start[term] ** 2) / (len(squares) + 1))
-    return pooled_prior(layout, between)
+    return pooled_prior(index, between)
 
 
 def comparable(spec: Spec, earlier: Model) -> Spec:
@@ -219,32 +219,32 @@ def comparable(spec: Spec, earlier: Model) -> Spec:
     )
 
 
-def _departure(layout: Layout, term: Term) -> float:
-    if set(term) & _OF_THE_SITE or ((layout.kind, term) in _ASSUMED and not set(term) & set(OF_SIZE)):
-        return 0.02 * _term_sd(layout, term)
+def _departure(index: ParameterIndex, term: Term) -> float:
+    if set(term) & _OF_THE_SITE or ((index.kind, term) in _ASSUMED and not set(term) & set(OF_SIZE)):
+        return 0.02 * _term_sd(index, term)
     shape = _DEPARTURE_OF_SHAPE if set(term) <= set(OF_SIZE) else _DEPARTURE_OF_STAND
-    return _SCALES[layout.kind].term_sd * (shape if term else _DEPARTURE_OF_LEVEL)
+    return _SCALES[index.kind].term_sd * (shape if term else _DEPARTURE_OF_LEVEL)
 
 
-def earlier_prior(layout: Layout, earlier: Model, widening: float = 1) -> Normal:
+def earlier_prior(index: ParameterIndex, earlier: Model, widening: float = 1) -> Normal:
     """An earlier posterior, widened because this is another forest. New terms take the pooled prior."""
-    mean, covariance = pooled_prior(layout)
-    if layout.equation not in earlier.spec.equations:
+    mean, covariance = pooled_prior(index)
+    if index.equation not in earlier.spec.equations:
         return Normal(mean, covariance)
-    old = Layout.of(earlier.spec, layout.equation).pack(earlier)
+    old = ParameterIndex.of(earlier.spec, index.equation).pack(earlier)
     # How patchy new trees are depends above all on the size of the plots, so it does not carry over.
     old.pop(("ingrowth_shape", ""), None)
-    known = np.array([label in old for label in layout.labels])
-    draws = np.array([old[label] for label in layout.labels if label in old])
+    known = np.array([label in old for label in index.labels])
+    draws = np.array([old[label] for label in index.labels if label in old])
     departure = np.zeros((len(known), len(known)))
-    for term in layout.terms:
-        _exchangeable(departure, layout.places(term), _departure(layout, term), _departure(layout, term) / 2)
+    for term in index.terms:
+        _exchangeable(departure, index.places(term), _departure(index, term), _departure(index, term) / 2)
     departure *= widening**2
-    for name in SPREADS[layout.equation]:
-        _exchangeable(departure, layout.places(name), 0, _DEPARTURE_OF_SPREAD)
+    for name in VARIANCE_PRIORS[index.equation]:
+        _exchangeable(departure, index.places(name), 0, _DEPARTURE_OF_SPREAD)
     covariance *= np.outer(~known, ~known)
     covariance[np.ix_(known, known)] = np.cov(draws, bias=True) + departure[np.ix_(known, known)]
     # Coefficients and spreads are fitted to different sums, so any correlation in the draws is chance.
-    free = np.arange(len(known)) < len(layout.cells)
+    free = np.arange(len(known)) < len(index.cells)
     mean[known] = draws.mean(1)
     return Normal(mean, covariance * np.equal.outer(free, free))

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jfm.errors import InputError
-from jfm.forest.evidence.cells import TYPICAL_GROWTH, residual_variance
 from jfm.forest.examples import examples
 from jfm.forest.model import Model
+from jfm.forest.observations.outcomes import TYPICAL_GROWTH, residual_variance
 from jfm.forest.published import load_model
 from jfm.forest.stands import Tally
 from jfm.io.inventory.read import Inventory, read_inventory
 from jfm.models.forest.dynamics import Rates
-from jfm.models.forest.noise import SPELL_YEARS
+from jfm.models.forest.random_effects import PERIOD_YEARS
 from jfm.projection.engine.devices import compiler_options
 from jfm.projection.experiment import Settings, prepare
 from jfm.projection.simulate import first_rates
@@ -54,17 +54,20 @@ def _second_visits(
         )
         for rate in (np.asarray(rates.growth), np.asarray(rates.mortality))
     )
-    sd = truth.posterior["growth_residual_sd"].item() * np.sqrt(residual_variance(growth, SPELL_YEARS))
-    alive = rng.random(len(first)) < (1 - mortality) ** SPELL_YEARS
-    dbh = np.where(alive, tally.dbh + SPELL_YEARS * rng.normal(growth, sd), np.nan)
+    sd = truth.posterior["growth_residual_sd"].item() * np.sqrt(residual_variance(growth, PERIOD_YEARS))
+    alive = rng.random(len(first)) < (1 - mortality) ** PERIOD_YEARS
+    dbh = np.where(alive, tally.dbh + PERIOD_YEARS * rng.normal(growth, sd), np.nan)
     old = first.assign(dbh_cm=dbh, status=np.where(alive, "live", "dead"))
 
     shape = truth.posterior["ingrowth_shape"].item()
     found = rng.poisson(
-        np.asarray(rates.ingrowth) * SPELL_YEARS / _WEIGHT * rng.gamma(shape, 1 / shape, rates.ingrowth.shape)
+        np.asarray(rates.ingrowth)
+        * PERIOD_YEARS
+        / _WEIGHT
+        * rng.gamma(shape, 1 / shape, rates.ingrowth.shape)
     )
     group, plot = (np.repeat(index.ravel(), found.ravel()) for index in np.indices(found.shape))
-    size = truth.spec.overstorey_cm + TYPICAL_GROWTH * SPELL_YEARS / 2
+    size = truth.spec.overstorey_cm + TYPICAL_GROWTH * PERIOD_YEARS / 2
     new = pd.DataFrame({"plot": np.array(names)[plot], "species": np.array(truth.spec.guild_species)[group]})
     return pd.concat([old, new.assign(dbh_cm=size, status="live", tree=len(first) + np.arange(len(new)))])
 
@@ -95,11 +98,11 @@ def simulate_plots(plots: int = 40, *, model: str | Path | Model = "default", se
         truth,
         first,
         experiment.plots,
-        jax.jit(first_rates, compiler_options=compiler_options())(experiment.setup, batch)[1],
+        jax.jit(first_rates, compiler_options=compiler_options())(experiment.config, batch)[1],
         rng,
     )
     visits = [
         first.assign(year=_FIRST_YEAR),
-        second.assign(year=_FIRST_YEAR + SPELL_YEARS, trees_per_ha=_WEIGHT),
+        second.assign(year=_FIRST_YEAR + PERIOD_YEARS, trees_per_ha=_WEIGHT),
     ]
     return read_inventory(pd.concat(visits, ignore_index=True).round(2), site, groups=truth.spec.groups)

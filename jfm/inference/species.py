@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jfm.forest.evidence.cells import Cells
+from jfm.forest.observations.outcomes import Observations
 
 # A species needs about this much evidence (cm of yearly growth, or deaths) to move halfway to its own mean.
 _SPECIES_PENALTY, _TERM_PENALTY = 15.0, 5.0
@@ -30,7 +30,7 @@ def _of_one_guild(x: np.ndarray, species: np.ndarray, amount: np.ndarray, exposu
     return pd.Series(effects - effects[codes].mean(), names)
 
 
-def species_effects(cells: Cells, species: np.ndarray, guilds: int) -> pd.Series:
+def species_effects(cells: Observations, species: np.ndarray, guilds: int) -> pd.Series:
     """Log ratios, by ridge regression on the equation's terms and the species. Each cell is one tree."""
     exposure = np.ones(len(cells)) if cells.of_growth else cells.years * (1 - cells.observed / 2)
     parts = [

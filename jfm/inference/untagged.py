@@ -10,11 +10,11 @@ import xarray as xr
 from jfm.forest.coverage import covered
 from jfm.forest.model import Model
 from jfm.forest.spec import Spec
-from jfm.inference.agreement import CHANGE, folds_of, judged, scores_of
-from jfm.inference.borrowing import as_chains, flat_draws
+from jfm.inference.fit_summary import COLUMNS, warn_of_disagreement
+from jfm.inference.predictive_checks import CHANGE, folds_of, judged, scores_of
+from jfm.inference.prior_draws import as_chains, flat_draws
 from jfm.inference.sampling.nuts import Sampler
-from jfm.inference.totals import SIZES, Shift, Totals, fit_totals, on_term, shifted
-from jfm.inference.verdicts import COLUMNS, warn_of_disagreement
+from jfm.inference.stand_calibration import SIZES, Shift, Totals, fit_totals, on_term, shifted
 from jfm.io.inventory.read import Inventory
 
 # A rate counts as shown when the tables halve its prior variance, and two as confused if so correlated.

@@ -70,9 +70,9 @@ def normal_error(expected: Counts, sd: Counts, key: PRNGKeyArray) -> Counts:
 
 def count_error(expected: Counts, spread: Counts, key: PRNGKeyArray) -> Counts:
     """A negative binomial count with mean μ and variance μ + (spread μ)²."""
-    luck, count = jax.random.split(key)
+    random, count = jax.random.split(key)
     shape = jnp.broadcast_to(spread**-2, expected.shape)
-    return _poisson(count, expected * jax.random.gamma(luck, shape, dtype=expected.dtype) / shape)
+    return _poisson(count, expected * jax.random.gamma(random, shape, dtype=expected.dtype) / shape)
 
 
 def from_vital_rates(

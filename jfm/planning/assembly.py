@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jfm.planning import cautions, tables
+from jfm.planning import tables, warnings
+from jfm.planning.evaluation.appraisal import Appraiser
 from jfm.planning.plan import Plan
-from jfm.planning.searches.found import Found
-from jfm.planning.searches.regimes import Regimes
-from jfm.planning.trials.appraisal import Appraiser
+from jfm.planning.solvers.found import Found
+from jfm.planning.solvers.regimes import Regimes
 
 
 class Asked(NamedTuple):
@@ -54,7 +54,7 @@ def assemble(found: Found, judge: Appraiser, regimes: Regimes, asked: Asked) -> 
         "steps_taken": found.steps,
         "tuned": {"objective": found.value, "starts": list(found.starts), "regimes": tuned},
         "ideals": found.ideals or {},
-        "cleared_years": cautions.cleared_years(stages),
+        "cleared_years": warnings.cleared_years(stages),
     }
     summaries = tables.value_table(judge, fresh, own, asked.unit), tables.scenario_table(judge, fresh), stages
     held = tables.floor_table(judge, fresh, floors, found)
@@ -67,11 +67,11 @@ def assemble(found: Found, judge: Appraiser, regimes: Regimes, asked: Asked) -> 
             plan = replace(
                 plan, limits=(limits := tables.limit_table(judge, fresh, regimes.limits, entered, found))
             )
-            cautions.of_limits(limits)
-    cautions.of_floors(judge, fresh, floors)
-    cautions.of_alternatives(alternatives, asked.method)
+            warnings.of_limits(limits)
+    warnings.of_floors(judge, fresh, floors)
+    warnings.of_alternatives(alternatives, asked.method)
     if asked.method != "even-aged":
-        cautions.of_clearing(stages, asked.terminal)
+        warnings.of_clearing(stages, asked.terminal)
         if "large_trees" not in floors.levels:
-            cautions.of_high_grading(judge, stages, asked.large_dbh)
+            warnings.of_high_grading(judge, stages, asked.large_dbh)
     return plan

@@ -11,7 +11,7 @@ import pandas as pd
 from jfm.errors import InputError, recorded_warnings, warn
 from jfm.io.kinds import InventoryLike, PlotsLike
 from jfm.models.forest.money import CO2_PER_CARBON
-from jfm.planning.trials.appraisal import mean_and_error
+from jfm.planning.evaluation.appraisal import mean_and_error
 from jfm.projection.forecast import Forecast
 from jfm.projection.project import project
 from jfm.projection.settings import Choice, Planned, ScenarioSettings, Settings, takes

@@ -11,7 +11,7 @@ from jaxtyping import Float, Integer
 
 from jfm.errors import InputError
 from jfm.io.systems import from_metric
-from jfm.planning.trials.outcomes import Outcomes, unit_of
+from jfm.planning.evaluation.outcomes import Outcomes, unit_of
 
 Totals = Float[np.ndarray, "total *member"]
 """The mean outcomes, and after them the share of the area that is entered at each stage."""

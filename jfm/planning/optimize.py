@@ -12,18 +12,18 @@ from jfm.errors import recorded_warnings, warn
 from jfm.io.kinds import InventoryLike, PlotsLike, Tabular
 from jfm.io.systems import to_metric
 from jfm.planning.assembly import Asked, assemble
-from jfm.planning.goals import Goal, floor_levels, objective_weights
+from jfm.planning.evaluation.outcomes import METRIC_OF, unit_of
 from jfm.planning.limits import Limits
+from jfm.planning.objectives import Goal, floor_levels, objective_weights
 from jfm.planning.plan import Plan
 from jfm.planning.request import Request, Trials
-from jfm.planning.searches.even_aged import EvenAged
-from jfm.planning.searches.regimes import Regimes
-from jfm.planning.searches.rules import RuleSearch
-from jfm.planning.searches.shared import Search
-from jfm.planning.searches.stands import StandSearch
-from jfm.planning.searches.trade_off import trade_off_curve
+from jfm.planning.solvers.even_aged import EvenAged
+from jfm.planning.solvers.regimes import Regimes
+from jfm.planning.solvers.rules import RuleSearch
+from jfm.planning.solvers.shared import Search
+from jfm.planning.solvers.stands import StandSearch
+from jfm.planning.solvers.trade_off import trade_off_curve
 from jfm.planning.tree import futures, grow_tree
-from jfm.planning.trials.outcomes import METRIC_OF, unit_of
 from jfm.projection.experiment import prepare
 from jfm.projection.project import describe_run
 from jfm.projection.settings import Choices, Settings, SharedSettings, takes

@@ -17,17 +17,17 @@ from jfm.io.systems import to_metric
 from jfm.io.tables.table import listing
 from jfm.models.forest.stand import tree_area
 from jfm.planning.classes import Classes, tree_classes
-from jfm.planning.floors import Floors
-from jfm.planning.forms import Rule, Shares
-from jfm.planning.goals import CRITERIA
+from jfm.planning.constraints import Floors
+from jfm.planning.evaluation.appraisal import Appraiser
+from jfm.planning.evaluation.members import Population
+from jfm.planning.evaluation.outcomes import METRIC_OF, SHARE, Outcomes, series_of, unit_of
+from jfm.planning.evaluation.runner import Runner, Watched
+from jfm.planning.evaluation.sample import Sample
 from jfm.planning.limits import Limits
-from jfm.planning.searches.regimes import with_follow_up
+from jfm.planning.objectives import CRITERIA
+from jfm.planning.policies import Rule, Shares
+from jfm.planning.solvers.regimes import with_follow_up
 from jfm.planning.tree import Tree
-from jfm.planning.trials.appraisal import Appraiser
-from jfm.planning.trials.members import Population
-from jfm.planning.trials.outcomes import METRIC_OF, SHARE, Outcomes, series_of, unit_of
-from jfm.planning.trials.runner import Runner, Watched
-from jfm.planning.trials.sample import Sample
 from jfm.projection.engine.devices import block_size
 from jfm.projection.experiment import Experiment
 

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jfm.planning.floors import Floors
-from jfm.planning.forms import Shares
+from jfm.planning.constraints import Floors
+from jfm.planning.evaluation.appraisal import Appraisal, Appraiser, mean_and_error
+from jfm.planning.evaluation.outcomes import OVER_THE_RUN, unit_of
+from jfm.planning.evaluation.runner import YIELDS
 from jfm.planning.limits import Limits
-from jfm.planning.searches.found import Found
-from jfm.planning.trials.appraisal import Appraisal, Appraiser, mean_and_error
-from jfm.planning.trials.outcomes import OVER_THE_RUN, unit_of
-from jfm.planning.trials.runner import YIELDS
+from jfm.planning.policies import Shares
+from jfm.planning.solvers.found import Found
 
 Decisions = Float[np.ndarray, "part stage value"]
 

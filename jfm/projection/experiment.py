@@ -27,16 +27,16 @@ from jfm.io.inventory.read import Inventory, read_inventory
 from jfm.io.kinds import InventoryLike, PlotsLike
 from jfm.io.tables.table import listing
 from jfm.models.forest.managed import State
+from jfm.projection.account_errors import account_errors
 from jfm.projection.calendar import USUAL_START, chosen_years, year_of
-from jfm.projection.doubts import account_errors
 from jfm.projection.engine.batches import Choice, Index, assemble, take
 from jfm.projection.engine.blocks import Members, Shared, in_blocks
-from jfm.projection.given import in_metric
+from jfm.projection.input_units import in_metric
 from jfm.projection.inputs import among_neighbours, posterior_draws, stand_arrays, stand_keys, warn_outside
 from jfm.projection.metrics import chosen_metrics, describe
 from jfm.projection.scenarios.crossing import Listed, cross, listed_places
 from jfm.projection.settings import AXES, Settings
-from jfm.projection.simulate import Batch, Draws, Scenarios, Setup, Stands
+from jfm.projection.simulate import Config, Draws, MemberInputs, Scenarios, Stands
 from jfm.projection.starts import history, stumps
 
 # Denser than any but the rarest eastern forest (m²/ha).
@@ -67,7 +67,7 @@ class Experiment:
     labels: dict[str, list[str]]
     plots: list[str]
     areas: Float[np.ndarray, " stand"]
-    setup: Setup
+    config: Config
     stands: Stands
     draws: Draws
     scenarios: Scenarios
@@ -84,7 +84,7 @@ class Experiment:
     @property
     def years(self) -> np.ndarray:
         """Every year of the run, its first included, counted from the inventory."""
-        return np.append(self.setup.years[0] - 1, self.setup.years)
+        return np.append(self.config.years[0] - 1, self.config.years)
 
     @property
     def reported(self) -> np.ndarray:
@@ -100,15 +100,15 @@ class Experiment:
     @property
     def tabled(self) -> np.ndarray:
         """The places in `years` of those that have stand tables."""
-        between = () if self.setup.table_years is None else self.setup.table_years
-        return np.array([0, *between, len(self.setup.years)])
+        between = () if self.config.table_years is None else self.config.table_years
+        return np.array([0, *between, len(self.config.years)])
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """The number of scenarios, stands and members."""
         return int(np.prod([len(self.labels[axis]) for axis in AXES])), len(self.plots), self.settings.members
 
-    def batch(self, scenario: Index, stand: Index, member: Index) -> Batch:
+    def batch(self, scenario: Index, stand: Index, member: Index) -> MemberInputs:
         resumed = self.resumed and take(
             self.resumed, np.ravel_multi_index((scenario, stand, member), self.shape)
         )
@@ -124,7 +124,7 @@ class Experiment:
         """
         chosen = take(self.stands, stands)
         stand, member = np.indices((chosen.trees.shape[-1], len(choice.draw))).reshape(2, -1)
-        shared = Shared(self.setup, self.draws, self.scenarios)
+        shared = Shared(self.config, self.draws, self.scenarios)
         return in_blocks(compiled, shared, Members(chosen, take(choice, member)), stand, block)
 
 
@@ -196,7 +196,7 @@ def lay_out(settings: Settings, first_year: int = 0) -> tuple[Experiment, set[st
         model, settings.economics, settings.log_rule, settings.carbon.biomass, settings.options
     )
     tabled = chosen_years("table_years", settings.table_years, np.append(first_year, years), given.start_year)
-    setup = Setup(
+    config = Config(
         grid=spec.grid,
         scaling=spec.scales,
         growth_link=spec.growth_link,
@@ -216,11 +216,11 @@ def lay_out(settings: Settings, first_year: int = 0) -> tuple[Experiment, set[st
     )
     draws = posterior_draws(model, settings.seed, settings.climate_share)
     draws = replace(draws, errors=account_errors(settings, model, len(draws.char), int(years[-1])))
-    setup, draws, scenarios = single_precision((setup, draws, scenarios))
+    config, draws, scenarios = single_precision((config, draws, scenarios))
     sources |= {"prices": valuation.prices.hash, "model": model.hash}
     no_stands: Any = None
     experiment = Experiment(
-        model, given, metrics, labels, [], np.zeros(0), setup, no_stands, draws, scenarios, sources
+        model, given, metrics, labels, [], np.zeros(0), config, no_stands, draws, scenarios, sources
     )
     return replace(experiment, listed=listed, valuation=valuation, dated=dated), _needed(
         settings, model, scenarios, carbon
@@ -247,7 +247,7 @@ def with_species(experiment: Experiment, mix: Mix) -> Experiment:
     valuation, settings = experiment.valuation, experiment.settings
     assert valuation is not None
     species = valuation.species(mix, settings.economics.volume == "fitted")
-    wood = valuation.wood(mix, species, experiment.setup.last_year)
+    wood = valuation.wood(mix, species, experiment.config.last_year)
     if {"npv", "timber_npv", "standing_value"} & set(experiment.metrics):
         valuation.warn_of_prices(mix, experiment.plots)
     stands = replace(experiment.stands, wood=single_precision(wood))

@@ -10,12 +10,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from jfm.errors import warn
-from jfm.forest.evidence.history import RATES
 from jfm.forest.model import Model
+from jfm.forest.observations.plot_effects import RATES
 from jfm.forest.predictors import SITE_COLUMNS
 from jfm.forest.stands import Tally, accumulate, row_below, species_predictors, stand_tables
-from jfm.models.forest.noise import Variation
-from jfm.models.forest.sharing import LEVELS, Sharing
+from jfm.models.forest.nested_effects import LEVELS, NestedEffects
+from jfm.models.forest.random_effects import VarianceComponents
 from jfm.models.forest.sprouting import Regrowth
 from jfm.projection.simulate import Draws, Stands
 
@@ -43,21 +43,23 @@ def posterior_draws(model: Model, seed: int, climate_share: float | None = None)
     last, spec = functools.partial(posterior_values, model, seed=seed), model.spec
     terms = tuple((name, spec.terms(name)) for name in spec.equations)
     coefficients = {name: last(name).swapaxes(0, 1) for name in spec.equations}
-    variation = Variation(**{each.name: last(each.name) for each in fields(Variation)})
+    variation = VarianceComponents(**{each.name: last(each.name) for each in fields(VarianceComponents)})
     sharing = regrowth = None
     if model.has_levels:
-        sharing = Sharing(*(np.stack([last(f"{rate}_{x.name}") for rate in RATES]) for x in fields(Sharing)))
+        sharing = NestedEffects(
+            *(np.stack([last(f"{rate}_{x.name}") for rate in RATES]) for x in fields(NestedEffects))
+        )
     if spec.regrowth:
         regrowth = Regrowth(*(last(each.name) for each in fields(Regrowth)))
     rng, count = np.random.default_rng([seed, 1]), len(variation.growth_plot_sd)
-    carried, char = rng.random((3, count)), np.exp(_CHAR_SD * rng.standard_normal(count))
+    transfer, char = rng.random((3, count)), np.exp(_CHAR_SD * rng.standard_normal(count))
     if climate_share is not None or not model.has_levels:
-        carried[...] = 1 if climate_share is None else climate_share
+        transfer[...] = 1 if climate_share is None else climate_share
     doubt = np.array(_WARMING_SD)[:, None] * rng.standard_normal((2, count))
-    carried = np.concatenate(
-        [carried, carried[:2] * doubt * (model.has_levels and "warmth" in spec.predictors)]
+    transfer = np.concatenate(
+        [transfer, transfer[:2] * doubt * (model.has_levels and "warmth" in spec.predictors)]
     )
-    return Draws(terms, coefficients, last("recruitment_sd"), variation, carried, char, sharing, regrowth)
+    return Draws(terms, coefficients, last("recruitment_sd"), variation, transfer, char, sharing, regrowth)
 
 
 def stand_keys(ids: Sequence[str], seed: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from jfm.errors import recorded_warnings, warn
 from jfm.forest.model import Model
 from jfm.io.kinds import ClientLike, InventoryLike, PlotsLike
 from jfm.models.forest.stand import tree_area
-from jfm.projection.doubts import account_sds
+from jfm.projection.account_errors import account_sds
 from jfm.projection.engine.ensemble import Ensemble, run
 from jfm.projection.engine.resume import continued
 from jfm.projection.experiment import Experiment, prepare
@@ -51,7 +51,7 @@ def _warn_of_runaway(experiment: Experiment, ensemble: Ensemble) -> None:
     if not np.isfinite(ensemble.summary).all() or not np.isfinite(ensemble.distribution).all():
         warn("Some results are not finite: the model runs away on these stands. See `jfm check`.")
         return
-    areas = tree_area(np.array(experiment.setup.grid.diameters))
+    areas = tree_area(np.array(experiment.config.grid.diameters))
     first, last = (ensemble.distribution.sum(-1) @ areas).max(0)
     if last > max(first, _DENSEST):
         warn(f"The mean basal area ends at {last:.3g} m²/ha: the model runs away here. See `jfm check`.")

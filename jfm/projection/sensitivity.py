@@ -22,7 +22,7 @@ from jfm.projection.engine.devices import block_size, compiler_options
 from jfm.projection.experiment import Experiment, prepare
 from jfm.projection.metrics import describe, observed_for, pick
 from jfm.projection.settings import ScenarioSettings, Settings, takes
-from jfm.projection.simulate import Batch, Setup, simulate
+from jfm.projection.simulate import Config, MemberInputs, simulate
 
 Entry = tuple[str, str, str, float, float, float]
 """Kind, name, group, the input's value, the result's derivative, and that times the value."""
@@ -32,7 +32,7 @@ _CARBON_SETTINGS = ("amplitude", "crown_burnt", "litter_burnt", "product_share",
 
 @functools.cache
 def _gradient(metric: str, groups: tuple[str, ...]) -> Any:
-    def result(inputs: tuple[Setup, Batch], weights: Float[Array, " member"]) -> Float[Array, ""]:
+    def result(inputs: tuple[Config, MemberInputs], weights: Float[Array, " member"]) -> Float[Array, ""]:
         observed = simulate(*inputs, observed_for([metric]), checkpoint=True).metrics
         return pick(observed, metric, groups)[-1] @ weights
 
@@ -72,11 +72,11 @@ def _sums(experiment: Experiment) -> tuple[float, PyTree, PyTree]:
         lanes = np.arange(start, start + block)
         stand, member = np.divmod(np.minimum(lanes, stands * members - 1), members)
         weights = (experiment.areas[stand] / members * (lanes < stands * members)).astype(np.float32)
-        inputs = (experiment.setup, experiment.batch(0 * stand, stand, member))
+        inputs = (experiment.config, experiment.batch(0 * stand, stand, member))
         value, slopes = jax.device_get(gradient(inputs, weights))
-        setup, batch = eqx.filter(inputs, eqx.is_inexact_array)
+        config, batch = eqx.filter(inputs, eqx.is_inexact_array)
         part = (
-            jax.tree.map(lambda x, d, w=weights: _Sums(x * w.sum(), d, x * d), setup, slopes[0]),
+            jax.tree.map(lambda x, d, w=weights: _Sums(x * w.sum(), d, x * d), config, slopes[0]),
             jax.tree.map(lambda x, d, w=weights: _Sums(x @ w, d.sum(-1), (x * d).sum(-1)), batch, slopes[1]),
         )
         part = jax.tree.map(lambda x: np.asarray(x, float), part)
@@ -84,7 +84,7 @@ def _sums(experiment: Experiment) -> tuple[float, PyTree, PyTree]:
     return result, total[0], total[1]
 
 
-def _model_entries(experiment: Experiment, setup: Any, batch: Any) -> Iterator[Entry]:
+def _model_entries(experiment: Experiment, config: Any, batch: Any) -> Iterator[Entry]:
     spec, draws = experiment.model.spec, batch.draws
     for equation, sums in draws.coefficients.items():
         for group, term in np.argwhere(spec.applies(equation)):
@@ -98,20 +98,20 @@ def _model_entries(experiment: Experiment, setup: Any, batch: Any) -> Iterator[E
         for name in SPECIES_EFFECTS:
             yield batch.stands.site[name].entry("stand", name, group, at)
         yield batch.stands.trees.entry("stand", "trees_per_ha", group, (..., at), mean=False)
-        prices = batch.stands.wood.prices or setup.market.prices
+        prices = batch.stands.wood.prices or config.market.prices
         yield prices.entry("money", "price_per_m3", group, (..., at))
-    for each in fields(setup.volume):
-        sums = getattr(setup.volume, each.name)
+    for each in fields(config.volume):
+        sums = getattr(config.volume, each.name)
         for cell in np.ndindex(sums.value.shape):
             name = f"{each.name} {cell[0] + 1}" if len(cell) > 1 else each.name
             yield sums.entry("volume", name, spec.guilds[cell[-1]] if cell else "", cell)
 
 
-def _scenario_entries(setup: Any, batch: Any) -> Iterator[Entry]:
+def _scenario_entries(config: Any, batch: Any) -> Iterator[Entry]:
     for name, column in SITE_COLUMNS.items():
         yield batch.stands.site[name].entry("site", column)
     yield batch.stands.site["site_index"].entry("site", "site_index_m")
-    yield batch.draws.carried.entry("climate", "climate_share", at=slice(3))
+    yield batch.draws.transfer.entry("climate", "climate_share", at=slice(3))
     yield batch.scenarios.climate.warming.entry("climate", "warming_c")
     yield batch.scenarios.climate.wetting.entry("climate", "precipitation_factor")
     if (fire := batch.scenarios.fire) is not None:
@@ -121,17 +121,17 @@ def _scenario_entries(setup: Any, batch: Any) -> Iterator[Entry]:
         yield fire.population.entry("fire", "population")
         yield fire.severe.entry("fire", "share_of_severe_regime")
         yield fire.char.entry("fire", "char_height_m")
-    if setup.cuts.shares.value.any():
-        yield setup.cuts.shares.entry("harvest", "share", at=setup.cuts.shares.value > 0)
-    if setup.cuts.residual.value.any():
-        yield setup.cuts.residual.entry("harvest", "residual", at=setup.cuts.residual.value > 0)
+    if config.cuts.shares.value.any():
+        yield config.cuts.shares.entry("harvest", "share", at=config.cuts.shares.value > 0)
+    if config.cuts.residual.value.any():
+        yield config.cuts.residual.entry("harvest", "residual", at=config.cuts.residual.value > 0)
     for name in AMOUNTS:
-        yield getattr(setup.market, name).entry("money", name)
-    if setup.carbon is not None:
-        yield from (getattr(setup.carbon, name).entry("carbon", name) for name in _CARBON_SETTINGS)
+        yield getattr(config.market, name).entry("money", name)
+    if config.carbon is not None:
+        yield from (getattr(config.carbon, name).entry("carbon", name) for name in _CARBON_SETTINGS)
         yield batch.stands.wood.biomass.entry("carbon", "biomass_per_tree")
-        yield setup.carbon.turnover.entry("carbon", "litter_per_tree", at=setup.carbon.feeds.value > 0)
-        yield setup.carbon.decay.rates.entry("carbon", "decay_rates")
+        yield config.carbon.turnover.entry("carbon", "litter_per_tree", at=config.carbon.feeds.value > 0)
+        yield config.carbon.decay.rates.entry("carbon", "decay_rates")
         if batch.stands.soil.value > 0:
             yield batch.stands.soil.entry("carbon", "soil_stock")
 
@@ -154,9 +154,9 @@ def sensitivity(
     experiment = prepare(inventory, plots, Settings.of(settings, metrics=[metric]))
     if experiment.shape[0] > 1 or len(experiment.metrics) > 1:
         raise InputError("sensitivity takes one metric, and one climate, fire regime and harvest regime.")
-    experiment = replace(experiment, setup=replace(experiment.setup, sampled_fire=False))
-    result, setup, batch = _sums(experiment)
-    rows = [*_model_entries(experiment, setup, batch), *_scenario_entries(setup, batch)]
+    experiment = replace(experiment, config=replace(experiment.config, sampled_fire=False))
+    result, config, batch = _sums(experiment)
+    rows = [*_model_entries(experiment, config, batch), *_scenario_entries(config, batch)]
     table = pd.DataFrame(rows, columns=["kind", "name", "group", "value", "derivative", "elasticity"])
     table["elasticity"] /= result or np.nan
     unit, units = describe(metric).unit, experiment.settings.units

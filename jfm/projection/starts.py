@@ -4,22 +4,24 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jfm.forest.evidence.history import past_of
-from jfm.forest.evidence.intervals import Remeasurements
 from jfm.forest.model import Model
+from jfm.forest.observations.intervals import Remeasurements
+from jfm.forest.observations.plot_effects import plot_effects_of
 from jfm.forest.stands import Tally, site_values, stand_tables
 from jfm.io.inventory.read import Inventory
-from jfm.models.forest.sharing import Past
+from jfm.models.forest.nested_effects import PlotEffects
 
 
-def history(model: Model, inventory: Inventory, limits: pd.Series, starts: pd.DataFrame) -> Past | None:
+def history(
+    model: Model, inventory: Inventory, limits: pd.Series, starts: pd.DataFrame
+) -> PlotEffects | None:
     """For stands that start from `plot` in `year`, or None if no plot has a past that the model can use."""
     cored = inventory.trees["increment_cm"].notna().any()
     if not model.has_levels or not (cored or inventory.visits["plot"].duplicated().any()):
         return None
     data = Remeasurements.of(inventory, model.spec, limits)
     site = site_values(inventory.plots.loc[data.intervals["plot"]], model.ranges["mean"], (), model.locality)
-    return past_of(model, data, site, starts.fillna({"year": 0.0}))
+    return plot_effects_of(model, data, site, starts.fillna({"year": 0.0}))
 
 
 def cut_trees(inventory: Inventory) -> pd.DataFrame:

@@ -32,7 +32,7 @@ _WIDTHS = {"metric": ("dbh_class_cm", 5), "us": ("dbh_class_in", 2)}
 
 def stock_of(experiment: Experiment, tables: np.ndarray) -> xr.Dataset:
     """What `Forecast.stock` holds, in metric units, from `Ensemble.tables`."""
-    spec, setup, years = experiment.model.spec, experiment.setup, experiment.years[experiment.tabled]
+    spec, config, years = experiment.model.spec, experiment.config, experiment.years[experiment.tabled]
     valuation, species, wood = experiment.valuation, experiment.species, experiment.stands.wood
     assert valuation is not None and species is not None and wood is not None
     crossed = [len(experiment.labels[axis]) for axis in AXES]
@@ -40,15 +40,15 @@ def stock_of(experiment: Experiment, tables: np.ndarray) -> xr.Dataset:
     cells = {"trees": trees * experiment.stands.measured[:, None]}
     if experiment.settings.economics.volume == "fitted":
         each = valuation.volumes[..., None] * wood.volume
-        trend = (1 + float(setup.market.price_trend)) ** years[:, None, None, None]
+        trend = (1 + float(config.market.price_trend)) ** years[:, None, None, None]
         cells |= {"volume": sized * each, "priced_volume": priced * each * trend}
-    if setup.carbon is not None:
+    if config.carbon is not None:
         cells["biomass"] = weighed * woody_biomass(spec, valuation.biomass)[..., None] * wood.biomass / 1000
     dims = (*AXES, "year", "row", "guild", "plot")
     listed = [_STAND_INS.get(*pair) for pair in zip(spec.guilds, spec.guild_species, strict=True)]
     variables: dict[str, Any] = {name: (dims, x.astype(np.float32)) for name, x in cells.items()} | {
-        "board_feet": (("row", "guild"), setup.products.board_feet),
-        "pulpwood": (("row", "guild"), setup.products.pulpwood),
+        "board_feet": (("row", "guild"), config.products.board_feet),
+        "pulpwood": (("row", "guild"), config.products.pulpwood),
         "group": ("guild", np.array(list(spec.groups), object)[spec.guild_groups]),
         "softwood": ("guild", 1 * (np.array(spec.guild_likes) == "GS")),
         "listed_as": ("guild", np.array(listed, object)),
@@ -57,7 +57,7 @@ def stock_of(experiment: Experiment, tables: np.ndarray) -> xr.Dataset:
         "volume_factor": ("entry", species.volume),
         "biomass_factor": ("entry", species.biomass),
         "area": ("plot", experiment.areas),
-        "cost_per_m3": ((), float(setup.market.cost_per_m3)),
+        "cost_per_m3": ((), float(config.market.cost_per_m3)),
     }
     coords = {"year": years, "guild": list(spec.guilds), "plot": experiment.plots}
     return xr.Dataset(variables, experiment.labels | coords)

@@ -67,9 +67,9 @@ def _mean_of_stands(
 
 def _with_shares_swapped(experiment: Experiment, samples: np.ndarray) -> Experiment:
     """The draws of both samples, and then the same with each other's climate shares."""
-    order = np.concatenate([samples.ravel(), samples[::-1].ravel()]) % experiment.draws.carried.shape[-1]
+    order = np.concatenate([samples.ravel(), samples[::-1].ravel()]) % experiment.draws.transfer.shape[-1]
     draws = take(experiment.draws, np.tile(order[: samples.size], 2))
-    return replace(experiment, draws=replace(draws, carried=experiment.draws.carried[:, order]))
+    return replace(experiment, draws=replace(draws, transfer=experiment.draws.transfer[:, order]))
 
 
 @takes(ScenarioSettings, members=1000)
@@ -91,8 +91,8 @@ def split_variance(
         raise InputError("split_variance takes one metric, one fire regime and one harvest regime.")
     samples = np.arange(2 * chosen.members).reshape(2, -1)
     climates = np.random.default_rng(chosen.seed).integers(experiment.shape[0], size=samples.shape)
-    path, carried = experiment.scenarios.climate, experiment.draws.carried
-    unsure = np.ptp(carried, axis=-1).any() and (
+    path, transfer = experiment.scenarios.climate, experiment.draws.transfer
+    unsure = np.ptp(transfer, axis=-1).any() and (
         path.warming.any() or path.rain.any() or (path.wetting != 1).any()
     )
     swapped, count, corners = _with_shares_swapped(experiment, samples), 4 + int(unsure), []

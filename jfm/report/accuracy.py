@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from jfm.errors import InputError
 from jfm.forest.model import Model
 from jfm.forest.tables import GROUP_NAMES
+from jfm.inference.fit_summary import shown_agreement
 from jfm.inference.validation.validate import Validation, shown
-from jfm.inference.verdicts import shown_agreement
 from jfm.report.style import axis, colour, legend_above, plain, short
 
 # More points than this would only hide each other, and make the page slow.

@@ -7,8 +7,8 @@ from typing import Any
 from jfm.forest.model import Model
 from jfm.forest.predictors import SITE_COLUMNS
 from jfm.forest.tables import GROUP_NAMES
+from jfm.inference.fit_summary import findings, shown_agreement
 from jfm.inference.validation.validate import Validation, shown
-from jfm.inference.verdicts import findings, shown_agreement
 from jfm.report import accuracy
 from jfm.report.parts import Chapter, Section, chart, grid, number, rate_grid
 

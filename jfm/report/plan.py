@@ -11,10 +11,10 @@ from jfm.errors import InputError
 from jfm.forest.tables import COMMERCIAL_SIZES
 from jfm.io.systems import from_metric, unit_in
 from jfm.planning.carbon import CarbonProject
-from jfm.planning.goals import ECOLOGICAL
+from jfm.planning.evaluation.outcomes import METRIC_OF
+from jfm.planning.objectives import ECOLOGICAL
+from jfm.planning.output_units import carbon_tables, plan_tables, units_of
 from jfm.planning.plan import Plan
-from jfm.planning.shown import carbon_tables, plan_tables, units_of
-from jfm.planning.trials.outcomes import METRIC_OF
 from jfm.projection.metrics import describe
 from jfm.report.style import axis, colour, legend_above, plain, short
 

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from jfm.inference.trial import _gap
+from jfm.inference.device_check import _gap
 from jfm.projection.engine import devices
 
 

@@ -4,12 +4,12 @@ import plain_plots as plain
 import pytest
 
 import jfm
-from jfm.forest.evidence.arrivals import sapling_cells
-from jfm.forest.evidence.designs import Rules
-from jfm.forest.evidence.trees import as_listed
+from jfm.forest.observations.arrivals import sapling_cells
+from jfm.forest.observations.covariates import PointEstimate
+from jfm.forest.observations.trees import as_listed
 from jfm.forest.smallest import tallied_from
 from jfm.forest.stands import site_values
-from jfm.inference.gathering import gather
+from jfm.inference.data import gather
 
 RNG = np.random.default_rng(0)
 
@@ -48,4 +48,4 @@ def test_a_lone_visit_that_is_cut_off_says_nothing_of_the_saplings_under_it():
     with pytest.warns(jfm.JfmWarning, match="just over 5 cm"):
         data = gather(inventory, model.spec)[0]
     listed = as_listed(data, site_values(inventory.plots, model.ranges["mean"], (), None), model.species)
-    assert np.unique(sapling_cells(data, listed, None, Rules.of(model)).dbh).tolist() == [5, 7.5, 10]
+    assert np.unique(sapling_cells(data, listed, None, PointEstimate.of(model)).dbh).tolist() == [5, 7.5, 10]

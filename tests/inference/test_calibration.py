@@ -9,10 +9,10 @@ import pytest
 
 import jfm
 from jfm.forest.stands import site_values
+from jfm.inference.data import gather
 from jfm.inference.estimation import estimate
-from jfm.inference.gathering import gather
-from jfm.inference.holding import hold_to_prior
-from jfm.inference.verdicts import outcome, verdict, warn_of_disagreement
+from jfm.inference.fit_summary import outcome, verdict, warn_of_disagreement
+from jfm.inference.prior_fallback import hold_to_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore::jfm.errors.JfmWarning")
 

@@ -9,9 +9,9 @@ import xarray as xr
 import jfm
 from jfm.forest.model import climate_zeroed
 from jfm.forest.stands import site_values
+from jfm.inference.data import gather
 from jfm.inference.equations import equation_model
 from jfm.inference.estimation import estimate
-from jfm.inference.gathering import gather
 from jfm.inference.sampling.diagnostics import Diagnostics, diagnose
 from jfm.inference.sampling.nuts import Target
 from jfm.inference.volume import fit_volume
@@ -126,7 +126,7 @@ def test_the_densities_lower_for_cuda(truth, plots):
     with jax.enable_x64(True):
         for each in estimate(data, site, None, own).found.values():
             mean, root = each.prior.mean, np.linalg.cholesky(each.prior.covariance)
-            target = Target.of(equation_model, each.layout, each.likelihood, each.variation(), mean, root)
+            target = Target.of(equation_model, each.index, each.likelihood, each.variation(), mean, root)
             gradient = jax.jit(jax.value_and_grad(lambda x, target=target: target.energy(x)))
             assert jax.export.export(gradient, platforms=["cuda"])(mean).platforms == ("cuda",)
 

@@ -6,9 +6,9 @@ import plain_plots as plain
 import pytest
 
 import jfm
-from jfm.forest.evidence.listing import unlisted_tables
-from jfm.forest.evidence.trees import fair_trees
-from jfm.inference.gathering import gather
+from jfm.forest.observations.listing import unlisted_tables
+from jfm.forest.observations.trees import fair_trees
+from jfm.inference.data import gather
 from jfm.models.forest.stand import tree_area
 
 pytestmark = pytest.mark.filterwarnings("ignore::jfm.errors.JfmWarning")

@@ -11,7 +11,17 @@ from scipy import integrate, stats
 import jfm
 from jfm.forest.stands import Tally, stand_tables
 from jfm.forest.tables import PAPER_GROUPS, fire_lethality
-from jfm.models.forest import biomass, fire, growth, mortality, noise, recruitment, stand, terms, volume
+from jfm.models.forest import (
+    biomass,
+    fire,
+    growth,
+    mortality,
+    random_effects,
+    recruitment,
+    stand,
+    terms,
+    volume,
+)
 
 SPEC = jfm.load_spec()
 
@@ -119,11 +129,22 @@ def test_default_volume_rises_with_diameter_and_is_near_fias_means():
 
 def test_noise_has_mean_one_and_a_heavy_tail_of_deaths():
     count = 40_000
-    variation = noise.Variation(*(jnp.full(count, x) for x in (0.3, 0.2, 0.4, 3.5, 0.03, 7.0, 1.1)))
+    variation = random_effects.VarianceComponents(
+        *(jnp.full(count, x) for x in (0.3, 0.2, 0.4, 3.5, 0.03, 7.0, 1.1))
+    )
     key = jnp.zeros((2, count), jnp.uint32)
-    luck = noise.Luck.of(key, key, jnp.arange(count), jnp.arange(count), jnp.arange(4, 8), 2)
-    vigour, frailty = variation.passing(luck)
-    for draws in (*variation.lasting(luck), vigour[0], frailty[0], variation.understorey(luck)):
+    random = random_effects.RandomDraws.of(
+        key, key, jnp.arange(count), jnp.arange(count), jnp.arange(4, 8), 2
+    )
+    growth_multiplier, hazard_multiplier = variation.period_effects(random)
+    for draws in (
+        *variation.plot_effects(random),
+        growth_multiplier[0],
+        hazard_multiplier[0],
+        variation.understorey(random),
+    ):
         assert draws.mean() == pytest.approx(1, abs=0.025)
-    assert (frailty[0] == frailty[1]).all() and abs(np.corrcoef(frailty[1], frailty[2])[0, 1]) < 0.02
-    assert (frailty[0] > 5).mean() > 10 * stats.gamma(3.5, scale=1 / 3.5).sf(5)
+    assert (hazard_multiplier[0] == hazard_multiplier[1]).all() and abs(
+        np.corrcoef(hazard_multiplier[1], hazard_multiplier[2])[0, 1]
+    ) < 0.02
+    assert (hazard_multiplier[0] > 5).mean() > 10 * stats.gamma(3.5, scale=1 / 3.5).sf(5)

@@ -6,10 +6,10 @@ from scipy import special, stats
 
 import jfm
 from jfm.forest.traits import bark_logits, regrowth_traits
-from jfm.models.forest import noise
+from jfm.models.forest import random_effects
 from jfm.models.forest.fire import surface_deaths
+from jfm.models.forest.nested_effects import NestedEffects
 from jfm.models.forest.recruitment import still_absent
-from jfm.models.forest.sharing import Sharing
 from jfm.models.forest.sprouting import Regrowth, burnt_back
 
 SPEC = jfm.load_spec()
@@ -68,21 +68,21 @@ def test_surface_fire_is_the_published_curve_averaged_over_patches():
 @pytest.mark.slow
 def test_neighbours_share_their_part_of_the_luck_and_it_fades():
     count, years = 30_000, jnp.arange(1, 21)
-    sharing = Sharing(*(jnp.full((2, count), x) for x in (0.8, 0.1, 0.2, 0.5, 0.3, 0.0)))
+    sharing = NestedEffects(*(jnp.full((2, count), x) for x in (0.8, 0.1, 0.2, 0.5, 0.3, 0.0)))
 
     @jax.jit
     def drawn(keys, years):
-        own = noise.Luck.of(keys[3], keys[3], jnp.arange(count), jnp.arange(count), years, 1)
+        own = random_effects.RandomDraws.of(keys[3], keys[3], jnp.arange(count), jnp.arange(count), years, 1)
         return own.shared(sharing, keys, jnp.arange(count), years, 20, None)
 
-    def luck(*names, years=years):
+    def random(*names, years=years):
         keys = np.array([[name, 7] for name in names], np.uint32)
         return jax.device_get(drawn(np.broadcast_to(keys[..., None], (4, 2, count)), years))
 
     def correlation(one, other):
         return np.corrcoef(one, other)[0, 1]
 
-    plot, same_site, same_region = luck(1, 2, 3, 4), luck(1, 2, 3, 5), luck(1, 6, 7, 8)
+    plot, same_site, same_region = random(1, 2, 3, 4), random(1, 2, 3, 5), random(1, 6, 7, 8)
     assert plot.plot.std() == pytest.approx(1, abs=0.02) and (plot.disturbance < 0.1).mean() == pytest.approx(
         0.1, abs=0.01
     )
@@ -91,12 +91,12 @@ def test_neighbours_share_their_part_of_the_luck_and_it_fades():
         for x in (same_site.plot[0, 0], same_region.plot[0, 0], plot.plot[0, 15])
     ]
     assert found == pytest.approx([0.64, 0.1, 0.28 + 0.72 * 0.8**3], abs=0.02)
-    spells = [
-        correlation(plot.spell[1, 0], x)
-        for x in (same_site.spell[1, 0], same_region.spell[1, 0], plot.spell[1, 5])
+    periods = [
+        correlation(plot.period[1, 0], x)
+        for x in (same_site.period[1, 0], same_region.period[1, 0], plot.period[1, 5])
     ]
-    assert spells == pytest.approx([0.65, 0.3, 0], abs=0.02)
-    np.testing.assert_array_equal(luck(1, 2, 3, 4, years=years[12:]).plot, plot.plot[:, 12:])
+    assert periods == pytest.approx([0.65, 0.3, 0], abs=0.02)
+    np.testing.assert_array_equal(random(1, 2, 3, 4, years=years[12:]).plot, plot.plot[:, 12:])
 
 
 def test_an_absent_guild_stops_counting_as_absent_once_it_has_trees():

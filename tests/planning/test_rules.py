@@ -147,9 +147,9 @@ def test_a_rule_comes_within_two_per_cent_of_dynamic_programming(stand, plan_for
     dbh, entries = np.array(model.spec.grid.diameters), np.array([8, 16, 24])
     limits = np.array([np.inf, *dbh[(dbh > 15) & (dbh < 70)]])
     shares = np.repeat((dbh[:, None] >= limits)[:, None], len(model.spec.guilds), axis=1) * 1.0
-    setup = replace(experiment.setup, cuts=Cuts(*single_precision((shares, np.zeros(len(limits))))))
+    config = replace(experiment.config, cuts=Cuts(*single_precision((shares, np.zeros(len(limits))))))
     kernel = jax.jit(
-        lambda setup, batch: simulate(setup, batch, ("npv", "standing_value")).metrics,
+        lambda config, batch: simulate(config, batch, ("npv", "standing_value")).metrics,
         compiler_options=compiler_options(),
     )
 
@@ -158,7 +158,7 @@ def test_a_rule_comes_within_two_per_cent_of_dynamic_programming(stand, plan_for
         for lanes in np.resize(np.arange(len(members)), (-(-len(members) // 128), 128)):
             batch, cut = experiment.batch(0 * lanes, 0 * lanes, members[lanes]), np.zeros((30, 128), np.int32)
             cut[entries - 1] = choices[lanes].T
-            parts.append(kernel(setup, replace(batch, scenarios=replace(batch.scenarios, cut=cut))))
+            parts.append(kernel(config, replace(batch, scenarios=replace(batch.scenarios, cut=cut))))
         return {name: np.hstack([x[name] for x in parts])[:, : len(members)] for name in parts[0]}
 
     uncut = run(np.arange(32), np.zeros((32, 3), int))["standing_value"].T

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 import jfm
 from jfm.cli.main import app
-from jfm.planning.floors import TOLERANCE
+from jfm.planning.constraints import TOLERANCE
 from jfm.report.plan import harvest_flow
 
 pytestmark = pytest.mark.filterwarnings("ignore::jfm.errors.JfmWarning")

@@ -25,31 +25,31 @@ def strict():
 
 
 def test_stand_predictors_match_their_definitions():
-    experiment, setup, batch = small_batch(members=1, metrics="basal_area")
+    experiment, config, batch = small_batch(members=1, metrics="basal_area")
     expected = plain.predictors(
         experiment.model.spec, batch.stands.trees[..., 1], {"temperature": 0, "site_index": 20}, 10, 1000
     )
-    for name, values in stand_predictors(setup.grid, batch.stands.trees).items():
+    for name, values in stand_predictors(config.grid, batch.stands.trees).items():
         np.testing.assert_allclose(values[:, 1], expected[name], rtol=1e-7, err_msg=name)
 
 
 def test_the_projection_matches_the_g_matrix():
-    experiment, setup, batch = small_batch(
+    experiment, config, batch = small_batch(
         climate="rcp85", climate_share=0.5, years=30, noise=False, metrics="basal_area"
     )
     batch = eqx.tree_at(
-        lambda x: x.draws.carried, batch, replace_fn=lambda x: x * (np.arange(5) < 3)[:, None]
+        lambda x: x.draws.transfer, batch, replace_fn=lambda x: x * (np.arange(5) < 3)[:, None]
     )
-    spec, result = experiment.model.spec, run(setup, batch, ("basal_area", "species_diversity", "trees"))
+    spec, result = experiment.model.spec, run(config, batch, ("basal_area", "species_diversity", "trees"))
     area = np.pi * (np.array(spec.grid.diameters) / 200) ** 2
     for member in range(4):
         one = take(batch, member)
         trees, site, path = one.stands.trees, one.stands.site, one.scenarios.climate
         start = plain.filled(plain.predictors(spec, trees, site, site["temperature"], site["precipitation"]))
         for year, (warming, wetting) in enumerate(zip(path.warming, path.wetting, strict=True)):
-            felt = site["temperature"] + warming / 2, site["precipitation"] * (1 + wetting) / 2
+            effective = site["temperature"] + warming / 2, site["precipitation"] * (1 + wetting) / 2
             values = plain.predictors(
-                spec, trees, site, *felt, 0.55 + max(start - 0.55, 0) * np.exp(-(year + 0.5) / 50)
+                spec, trees, site, *effective, 0.55 + max(start - 0.55, 0) * np.exp(-(year + 0.5) / 50)
             )
             trees = plain.one_year(spec, one.draws.coefficients, one.draws.recruitment_sd, trees, values)
         np.testing.assert_allclose(result.last.trees[..., member], trees, rtol=1e-7, atol=1e-12)
@@ -66,7 +66,7 @@ def test_the_projection_matches_the_g_matrix():
 def managed():
     """A run with every part switched on, and the gradient of a mix of its results."""
     settings = {"climate": "rcp85", "fire": "guyette", "harvest": "residual:9@5", "years": 12}
-    _, setup, batch = small_batch(economics=jfm.Economics(carbon_price=20), **settings)
+    _, config, batch = small_batch(economics=jfm.Economics(carbon_price=20), **settings)
 
     def result(inputs):
         found = simulate(*inputs, ("npv", "carbon_total", "species_diversity"), checkpoint=True).metrics
@@ -74,7 +74,7 @@ def managed():
             found["npv"][-1] / 100 + found["carbon_total"][-1] + 10 * found["species_diversity"][-1]
         ).mean()
 
-    return (replace(setup, sampled_fire=False), batch), eqx.filter_jit(eqx.filter_value_and_grad(result))
+    return (replace(config, sampled_fire=False), batch), eqx.filter_jit(eqx.filter_value_and_grad(result))
 
 
 @pytest.mark.slow
@@ -87,7 +87,7 @@ def managed():
         lambda x: x[1].draws.variation.mortality_spell_shape,
         lambda x: x[1].draws.regrowth.flush_stems,
         lambda x: x[1].draws.sharing.memory,
-        lambda x: x[1].draws.carried,
+        lambda x: x[1].draws.transfer,
         lambda x: x[1].stands.trees,
         lambda x: x[1].stands.site["temperature"],
         lambda x: x[1].scenarios.fire.population,
@@ -123,7 +123,7 @@ FLOWS = ("carbon_growth", "carbon_respiration", "fire_emissions", "carbon_remova
 @pytest.mark.slow
 @given(seed=st.integers(0, 2**31), share=st.floats(0, 1), wildness=st.sampled_from([0.0, 0.05, 1.0]))
 def test_counts_stay_positive_and_carbon_balances(burning, seed, share, wildness):
-    rng, (setup, batch) = np.random.default_rng(seed), burning
+    rng, (config, batch) = np.random.default_rng(seed), burning
     coefficients = {
         name: x + wildness * rng.normal(size=x.shape) for name, x in batch.draws.coefficients.items()
     }
@@ -132,9 +132,9 @@ def test_counts_stay_positive_and_carbon_balances(burning, seed, share, wildness
     trees = batch.stands.trees * rng.gamma(0.5, 2, batch.stands.trees.shape)
     batch = eqx.tree_at(lambda x: (x.draws.coefficients, x.stands.trees), batch, (coefficients, trees))
     batch = replace(batch, fire=rng.integers(2**31, size=16, dtype=np.int32))
-    setup = eqx.tree_at(lambda x: x.cuts.shares, setup, 2 * share * setup.cuts.shares)
+    config = eqx.tree_at(lambda x: x.cuts.shares, config, 2 * share * config.cuts.shares)
     with jax.enable_x64(True):
-        result = jax.device_get(run(setup, batch, (*STOCKS, *FLOWS)))
+        result = jax.device_get(run(config, batch, (*STOCKS, *FLOWS)))
     stock = sum(result.metrics[name] for name in STOCKS)
     growth, respiration, fire, removals = (result.metrics[name][1:] for name in FLOWS)
     np.testing.assert_allclose(
@@ -146,11 +146,11 @@ def test_counts_stay_positive_and_carbon_balances(burning, seed, share, wildness
 
 @pytest.mark.slow
 def test_fires_arrive_at_their_rate_with_the_papers_severities():
-    _, setup, batch = small_batch(members=500, fire=["4", "4-severe"], years=40, metrics="basal_area")
-    fire = drivers(setup, batch).fire
+    _, config, batch = small_batch(members=500, fire=["4", "4-severe"], years=40, metrics="basal_area")
+    fire = drivers(config, batch).fire
     assert fire.burns().mean() == pytest.approx(1 - np.exp(-1 / 4), rel=0.03)
     # A large conifer dies in severity 5 alone.
-    killed = jax.vmap(lambda year: year.kills(setup.lethal[-1]))(fire)[:, 4].reshape(40, 2, -1)
+    killed = jax.vmap(lambda year: year.kills(config.lethal[-1]))(fire)[:, 4].reshape(40, 2, -1)
     np.testing.assert_allclose(killed.mean((0, 2)) / fire.burns().mean(), [0.05, 0.10], rtol=0.15)
     assert (killed[:, 1] >= killed[:, 0]).all()
 
@@ -158,8 +158,8 @@ def test_fires_arrive_at_their_rate_with_the_papers_severities():
 @pytest.mark.slow
 def test_metrics_that_are_not_asked_for_are_not_computed():
     def work(metrics):
-        _, setup, batch = small_batch(metrics=metrics, years=5)
-        program = run.lower(setup, batch, tuple(metrics)).compile()
+        _, config, batch = small_batch(metrics=metrics, years=5)
+        program = run.lower(config, batch, tuple(metrics)).compile()
         return program.cost_analysis()["flops"], program.as_text()
 
     (lean, text), (full, _) = work(["basal_area"]), work(["basal_area", "size_diversity", "carbon_total"])

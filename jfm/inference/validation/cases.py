@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jfm.errors import InputError, warn
-from jfm.forest.evidence.intervals import CHANGED_SHARE, Remeasurements
-from jfm.forest.evidence.listing import what_is_listed
+from jfm.forest.observations.intervals import CHANGED_SHARE, Remeasurements
+from jfm.forest.observations.listing import what_is_listed
 from jfm.forest.places import places_of
 from jfm.forest.spec import Spec
 from jfm.forest.stands import Tally

@@ -12,13 +12,13 @@ from jaxtyping import Float
 
 from jfm.cache import once
 from jfm.forest.coverage import warn_of_strangers
-from jfm.forest.evidence.cells import rates_of
-from jfm.forest.evidence.designs import Designs, Rules, Site
-from jfm.forest.evidence.history import past_of
-from jfm.forest.evidence.intervals import Remeasurements, tree_weights
-from jfm.forest.evidence.listing import unlisted_tables
-from jfm.forest.evidence.trees import expected_saplings
 from jfm.forest.model import Model
+from jfm.forest.observations.covariates import Covariates, PointEstimate, Site
+from jfm.forest.observations.intervals import Remeasurements, tree_weights
+from jfm.forest.observations.listing import unlisted_tables
+from jfm.forest.observations.outcomes import rates_of
+from jfm.forest.observations.plot_effects import plot_effects_of
+from jfm.forest.observations.trees import expected_saplings
 from jfm.forest.smallest import measured_from, tallied_from
 from jfm.forest.stands import row_below, site_values, stand_tables
 from jfm.inference.validation.cases import Cases, cases_of
@@ -33,7 +33,7 @@ from jfm.projection.engine.devices import block_size, cores
 from jfm.projection.experiment import Experiment, lay_out, with_stands
 from jfm.projection.inputs import among_neighbours, posterior_values, stand_arrays, stand_keys
 from jfm.projection.settings import Settings
-from jfm.projection.simulate import Batch, Setup, last_trees
+from jfm.projection.simulate import Config, MemberInputs, last_trees
 from jfm.projection.starts import stumps
 
 Tables = Float[np.ndarray, "row group case"]
@@ -46,15 +46,15 @@ _MEMBERS, _MEMBERS_OF_MANY, _MANY_CASES = 512, 128, 1000
 
 @once
 def _kernel() -> Callable[..., Any]:
-    def kernel(setup: Setup, batch: Batch) -> Any:
-        return last_trees(setup, batch) * batch.stands.measured[:, None]
+    def kernel(config: Config, batch: MemberInputs) -> Any:
+        return last_trees(config, batch) * batch.stands.measured[:, None]
 
     return on_all_devices(kernel, "validation")
 
 
 def experiment_of(
     settings: Settings, inventory: Inventory, followed: Remeasurements, cases: Cases
-) -> tuple[Experiment, Designs]:
+) -> tuple[Experiment, Covariates]:
     """The stands of all cases, and their predictors at the start with every tree that competes there."""
     rows, count = cases.rows, len(cases.rows)
     experiment, needed = lay_out(replace(settings, years=math.ceil(rows["years"].max() - 1e-6)))
@@ -73,7 +73,9 @@ def experiment_of(
 
     listed = stand_tables(spec, cases.first, count)
     others = unlisted_tables(spec, cases.first, rows)
-    others += expected_saplings(Designs(spec, listed + others, stands.site), Rules.of(model), limits)
+    others += expected_saplings(
+        Covariates(spec, listed + others, stands.site), PointEstimate.of(model), limits
+    )
     if not (arriving := rows["arrivals"].to_numpy()).all():
         stands = replace(
             stands,
@@ -84,21 +86,26 @@ def experiment_of(
     if settings.history and model.has_levels:
         known = followed.select(followed.intervals["plot"].isin(plots.index).to_numpy())
         own = plots.index.get_indexer(known.intervals["plot"])
-        past = past_of(model, known, {name: values[own] for name, values in of_plots.items()}, starts)
+        past = plot_effects_of(model, known, {name: values[own] for name, values in of_plots.items()}, starts)
     stands = replace(
         stands, span=rows["years"].to_numpy(), past=past, stumps=stumps(model, inventory, starts)
     )
     stands = among_neighbours(stands, rows, settings.seed)
-    return with_stands(experiment, stands, ids, np.zeros(count)), Designs(spec, listed + others, stands.site)
+    return with_stands(experiment, stands, ids, np.zeros(count)), Covariates(
+        spec, listed + others, stands.site
+    )
 
 
 def forecast_cases(experiment: Experiment, members: int, label: str, progress: bool) -> tuple[Tables, Areas]:
     """The mean stand table at each later visit, and each member's basal area."""
     tables, member = np.zeros(experiment.stands.trees.shape), np.arange(members)
-    areas, sizes = np.zeros((tables.shape[-1], members)), tree_area(np.array(experiment.setup.grid.diameters))
+    areas, sizes = (
+        np.zeros((tables.shape[-1], members)),
+        tree_area(np.array(experiment.config.grid.diameters)),
+    )
     # Spans are short, so copying the draws for every call would be a good part of the cost.
-    kernel, (setup, draws) = _kernel(), jax.device_put((experiment.setup, experiment.draws))
-    experiment = replace(experiment, setup=setup, draws=draws)
+    kernel, (config, draws) = _kernel(), jax.device_put((experiment.config, experiment.draws))
+    experiment = replace(experiment, config=config, draws=draws)
     step, choice = max(_MEMBERS_AT_ONCE // members, 1), Choice.usual(0 * member, member)
     with progress_bar(label, len(areas), progress) as advance, ThreadPoolExecutor(cores()) as pool:
 
@@ -113,11 +120,11 @@ def forecast_cases(experiment: Experiment, members: int, label: str, progress: b
     return tables, areas
 
 
-def tally_departures(experiment: Experiment, designs: Designs, cases: Cases) -> Areas:
+def tally_departures(experiment: Experiment, covariates: Covariates, cases: Cases) -> Areas:
     model, rows, settings = experiment.model, cases.rows, experiment.settings
-    spec, rules, count = model.spec, Rules.of(model), len(rows)
-    linear = {x: designs.linear(x, rules.coefficients[x]) for x in ("growth", "mortality")}
-    linear |= {x: designs.linear(x, rules.coefficients[x], 1)[0] for x in ("recruitment", "ingrowth")}
+    spec, point, count = model.spec, PointEstimate.of(model), len(rows)
+    linear = {x: covariates.linear(x, point.coefficients[x]) for x in ("growth", "mortality")}
+    linear |= {x: covariates.linear(x, point.coefficients[x], 1)[0] for x in ("recruitment", "ingrowth")}
     smallest = np.minimum(rows["counted"].to_numpy(), spec.overstorey_cm)
     trees = cases.first.where(cases.first.dbh + 1e-6 >= smallest[cases.first.stand])
     trees = trees.where(np.lexsort((trees.weight, trees.group, trees.dbh, trees.stand)))
@@ -127,7 +134,7 @@ def tally_departures(experiment: Experiment, designs: Designs, cases: Cases) -> 
         for at in (cell, spec.grid.overstorey)
     )
     dying = rates_of("deaths", linear["mortality"][cell], 1.0, 1e-6)[0]
-    recruits = rates_of("recruits", linear["recruitment"], 1.0, rules.recruitment_sd[:, None])[0].sum(0)
+    recruits = rates_of("recruits", linear["recruitment"], 1.0, point.recruitment_sd[:, None])[0].sum(0)
     ingrowth = rates_of("counts", linear["ingrowth"])[0].sum(0)
     arriving, past = rows["arrivals"].to_numpy(), experiment.stands.past
     plots = Plots(
@@ -186,10 +193,10 @@ def predict(
     settings = Settings(
         model=model, metrics="basal_area", members=members, seed=seed, history=history, audit=audit
     )
-    experiment, designs = experiment_of(settings, inventory, followed, cases)
+    experiment, covariates = experiment_of(settings, inventory, followed, cases)
     # Compiling the projection leaves a core free.
     with ThreadPoolExecutor(1) as pool:
-        aside = pool.submit(tally_departures, experiment, designs, cases)
+        aside = pool.submit(tally_departures, experiment, covariates, cases)
         table, forecast = forecast_cases(experiment, members, "Predicting", progress)
     tallied = np.maximum(forecast + aside.result(), 0)
     return Prediction(cases, experiment, table, forecast, tallied)

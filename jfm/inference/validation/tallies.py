@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped, UInt32
 
-from jfm.forest.evidence.cells import residual_variance
+from jfm.forest.observations.outcomes import residual_variance
 from jfm.forest.stands import Tally
-from jfm.models.forest.noise import SPELL_YEARS
-from jfm.models.forest.stand import Grid, tree_area
+from jfm.models.forest.random_effects import PERIOD_YEARS
+from jfm.models.forest.stand import SizeGrid, tree_area
 from jfm.projection.inputs import sapling_doubt
 
 ByMember = Float[np.ndarray, " member"]
@@ -75,13 +75,13 @@ def _fates(plots: Plots, residual_sd: ByMember, rngs: list[np.random.Generator])
         rng.standard_normal(dtype=np.float32, out=scores[slice(*ends)])
         rng.random(dtype=np.float32, out=chances[slice(*ends)])
     # What the plot's history showed of its trees' own lasting vigour is in the forecast already.
-    unknown = 1 - plots.known[trees.stand] / (1 + SPELL_YEARS / years)
+    unknown = 1 - plots.known[trees.stand] / (1 + PERIOD_YEARS / years)
     spread = np.sqrt(residual_variance(plots.growth, years) * unknown) * years
     reached = (trees.dbh + plots.growth * years)[:, None] + np.outer(spread, residual_sd) * scores
     return reached, chances < ((1 - plots.mortality) ** years)[:, None]
 
 
-def _departures(grid: Grid, plots: Plots, residual_sd: ByMember) -> Areas:
+def _departures(grid: SizeGrid, plots: Plots, residual_sd: ByMember) -> Areas:
     trees, years, members = plots.trees, plots.years, len(residual_sd)
     limit, rngs = grid.diameters[grid.overstorey], [np.random.default_rng(key) for key in plots.key]
     reached, alive = _fates(plots, residual_sd, rngs)
@@ -105,7 +105,7 @@ def _departures(grid: Grid, plots: Plots, residual_sd: ByMember) -> Areas:
     small = trees.dbh < limit - 1e-6
     beyond = (of_plot * np.maximum(trees.weight - plots.weight[trees.stand], 0))[:, small]
     passing, doubt = reached[small] >= limit, sapling_doubt(plots.heavy)
-    carried, passed = beyond @ (passing * areas[small]), beyond @ (passing & alive[small]).mean(1)
+    transfer, passed = beyond @ (passing * areas[small]), beyond @ (passing & alive[small]).mean(1)
     rest = doubt * (1 - plots.weight / plots.heavy) * plots.ingrowth + (1 - doubt) * passed / years
     # Trees that nobody has measured yet need time to get from the overstorey's limit to a higher one.
     late = 1 - (plots.counted - limit) / (_FAST * np.maximum(plots.entry_growth, 0.05) * years)
@@ -113,14 +113,14 @@ def _departures(grid: Grid, plots: Plots, residual_sd: ByMember) -> Areas:
     # New overstorey trees have grown for half the interval, on average.
     newcomer = np.maximum(limit, plots.counted) + plots.entry_growth * years / 2
     shape = _INGROWTH_SHAPE + _INGROWTH_SHAPE_PER_M2 * (of_plot @ trees.area)
-    change += found(rate, shape, plots.weight, newcomer) - carried
-    shift = saplings * (np.minimum(rest * tree_area(newcomer), _MOST_ARRIVING) * years - carried.mean(1))
+    change += found(rate, shape, plots.weight, newcomer) - transfer
+    shift = saplings * (np.minimum(rest * tree_area(newcomer), _MOST_ARRIVING) * years - transfer.mean(1))
     # What falls within one spell has had no time to heal.
-    faded = 2 * np.maximum(years - SPELL_YEARS, 1e-6) / _HEALING_YEARS
+    faded = 2 * np.maximum(years - PERIOD_YEARS, 1e-6) / _HEALING_YEARS
     return (change + (shift - change.mean(1))[:, None]) * np.sqrt(-np.expm1(-faded) / faded)[:, None]
 
 
-def departures(grid: Grid, plots: Plots, residual_sd: ByMember) -> Areas:
+def departures(grid: SizeGrid, plots: Plots, residual_sd: ByMember) -> Areas:
     """Tallied less forecast basal area, m²/ha."""
     count = len(plots.years)
     draws = np.cumsum(np.bincount(plots.trees.stand, minlength=count) + 1) * len(residual_sd)

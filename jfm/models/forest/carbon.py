@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 from jfm.models.forest.biomass import CARBON_SHARE, FINE_ROOTS_PER_FOLIAGE
 from jfm.models.forest.dynamics import Change
 from jfm.models.forest.money import CO2_PER_CARBON
-from jfm.models.forest.passes import by_member, stored
 from jfm.models.forest.soil import Decay, Pools, Yasso
-from jfm.models.forest.stand import ByGroup, ByMember, Trees, by_guild
+from jfm.models.forest.stand import ByGuild, ByMember, Trees, by_guild
+from jfm.models.fusion import by_member, materialize
 
 ByLitter = Float[Array, "litter member"]
 ByPart = Float[Array, "part group member"]
@@ -53,13 +53,13 @@ class CarbonCycle(eqx.Module):
     litter_burnt: Scalar
     product_share: Scalar
     product_half_life: Scalar
-    factor: ByGroup | None = None
+    factor: ByGuild | None = None
 
     def _of(self, *parts: str) -> Float[Array, "litter 1"]:
         return jnp.array([[float(part in parts)] for part in self.parts])
 
     def _climate(self, temperature: ByMember, precipitation: ByMember) -> ByMember:
-        return stored(self.yasso.climate_effect(temperature, self.amplitude, precipitation))
+        return materialize(self.yasso.climate_effect(temperature, self.amplitude, precipitation))
 
     def _in(self, per_tree: Float[Array, "part row group"], trees: Trees) -> ByPart:
         sums = by_guild(per_tree, trees)
@@ -69,7 +69,7 @@ class CarbonCycle(eqx.Module):
         """The litter that `shares` of each guild's `parts` make."""
         source = [PARTS.index("foliage" if part == "fine_roots" else part) for part in self.parts]
         shares = shares * (1 + (FINE_ROOTS_PER_FOLIAGE - 1) * self._of("fine_roots"))
-        return stored((stored(shares)[..., None] * stored(parts)[jnp.array(source)]).sum(1))
+        return materialize((materialize(shares)[..., None] * materialize(parts)[jnp.array(source)]).sum(1))
 
     def _shed(self, trees: Trees) -> ByLitter:
         live, bark = self._in(self.stock, trees), self._in(self.bark[None], trees)
@@ -87,13 +87,13 @@ class CarbonCycle(eqx.Module):
 
     def stocks(self, trees: Trees, pools: Pools) -> dict[str, ByMember]:
         """Dead organic matter is woody litter; soil is leaf and fine-root litter, and all humus."""
-        foliage, branches, roots, stems = stored(self._in(self.stock, trees).sum(1))
-        dead = (stored(pools[:, :4].sum(1)) * self._of("branches", "stems", "coarse_roots")).sum(0)
+        foliage, branches, roots, stems = materialize(self._in(self.stock, trees).sum(1))
+        dead = (materialize(pools[:, :4].sum(1)) * self._of("branches", "stems", "coarse_roots")).sum(0)
         stocks = {
             "carbon_aboveground": foliage + branches + stems,
             "carbon_fine_roots": FINE_ROOTS_PER_FOLIAGE * foliage,
-            "carbon_dead": stored(dead),
-            "carbon_soil": by_member(pools) - stored(dead),
+            "carbon_dead": materialize(dead),
+            "carbon_soil": by_member(pools) - materialize(dead),
             "carbon_coarse_roots": roots,
             "biomass": (branches + stems) / CARBON_SHARE,
         }
@@ -116,18 +116,20 @@ class CarbonCycle(eqx.Module):
         if burns is not None and change.killed is not None:
             killed = self._in(self.stock, change.killed)
             in_crown = jnp.array([float(part in ("foliage", "branches")) for part in PARTS])
-            crowns = stored(killed * (in_crown * self.crown_burnt)[:, None, None])
+            crowns = materialize(killed * (in_crown * self.crown_burnt)[:, None, None])
             above_humus = jnp.array([1.0, 1, 1, 1, 0])[None, :, None]
             fuel = self._of("foliage", "branches")
-            ground = stored(pools * above_humus * stored(fuel * self.litter_burnt * burns[None])[:, None])
-            pools, emitted = stored(pools - ground), by_member(crowns) + by_member(ground)
+            ground = materialize(
+                pools * above_humus * materialize(fuel * self.litter_burnt * burns[None])[:, None]
+            )
+            pools, emitted = materialize(pools - ground), by_member(crowns) + by_member(ground)
             # Fine roots go with foliage, but do not burn with it.
-            spared = FINE_ROOTS_PER_FOLIAGE * stored(crowns[_FOLIAGE].sum(0))
+            spared = FINE_ROOTS_PER_FOLIAGE * materialize(crowns[_FOLIAGE].sum(0))
             dead, residues = dead + killed - crowns, residues + self._of("fine_roots") * spared[None]
-        fall = stored(shed + self._litter(stored(dead), self.feeds) + residues)
-        gain = stored(self.decay.change(pools, fall, self._climate(*climate)))
-        whole = stored(_with_fine_roots(self.stock))[None]
-        growth = stored(self._in(whole, change.grown)[0] - _with_fine_roots(alive)).sum(0)
+        fall = materialize(shed + self._litter(materialize(dead), self.feeds) + residues)
+        gain = materialize(self.decay.change(pools, fall, self._climate(*climate)))
+        whole = materialize(_with_fine_roots(self.stock))[None]
+        growth = materialize(self._in(whole, change.grown)[0] - _with_fine_roots(alive)).sum(0)
         return pools + gain, {
             "carbon_growth": growth + shed.sum(0),
             "carbon_respiration": fall.sum(0) - by_member(gain),
@@ -139,7 +141,7 @@ class CarbonCycle(eqx.Module):
         """The residues that a cut leaves, and the timber that it removes."""
         left = jnp.concatenate([self.stock[:_STEMS], self.stock[_STEMS:] - self.timber[None]])
         timber = self._in(self.timber[None], trees)[0].sum(0)
-        return self._litter(self._in(stored(left), trees), self.feeds), timber
+        return self._litter(self._in(materialize(left), trees), self.feeds), timber
 
     def products(self, stock: ByMember, removals: ByMember) -> ByMember:
         return stock * jnp.exp(-math.log(2) / self.product_half_life) + self.product_share * removals

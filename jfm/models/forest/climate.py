@@ -32,7 +32,7 @@ class ClimatePath(eqx.Module):
 class Normals(eqx.Module):
     """A site's normal climate, and the share of a departure from it that trees answer to.
 
-    Climate effects are fitted to differences between places. `carried` is how much of such a difference a
+    Climate effects are fitted to differences between places. `transfer` is how much of such a difference a
     change in time brings about: to growth, to mortality and to regeneration. Its last two rows are what
     else a degree of warming does to the logarithms of vigour and frailty, since places differ in more than
     their climate.
@@ -40,16 +40,16 @@ class Normals(eqx.Module):
 
     temperature: ByMember
     precipitation: ByMember
-    carried: Float[Array, "5 member"]
+    transfer: Float[Array, "5 member"]
 
-    def felt(self, temperature: ByMember, precipitation: ByMember) -> tuple[Value, Value]:
+    def effective(self, temperature: ByMember, precipitation: ByMember) -> tuple[Value, Value]:
         return (
-            self.temperature[None] + self.carried[:3] * (temperature - self.temperature)[None],
-            self.precipitation[None] + self.carried[:3] * (precipitation - self.precipitation)[None],
+            self.temperature[None] + self.transfer[:3] * (temperature - self.temperature)[None],
+            self.precipitation[None] + self.transfer[:3] * (precipitation - self.precipitation)[None],
         )
 
     def unforeseen(self, temperature: ByMember) -> Float[Array, "2 member"]:
-        return jnp.exp(self.carried[3:] * (temperature - self.temperature)[None])
+        return jnp.exp(self.transfer[3:] * (temperature - self.temperature)[None])
 
 
 def climate_predictors(temperature: Value, precipitation: Value) -> dict[str, Value]:

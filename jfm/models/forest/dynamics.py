@@ -14,7 +14,6 @@ from jfm.models.forest.climate import Normals, climate_predictors
 from jfm.models.forest.fire import FireYear
 from jfm.models.forest.growth import diameter_growth, per_gap, upgrowth
 from jfm.models.forest.mortality import death_probability
-from jfm.models.forest.passes import gradient_stored, stored
 from jfm.models.forest.recruitment import (
     ingrowth,
     recruits,
@@ -24,9 +23,9 @@ from jfm.models.forest.recruitment import (
     still_absent,
 )
 from jfm.models.forest.stand import (
-    ByGroup,
+    ByGuild,
     ByMember,
-    Grid,
+    SizeGrid,
     Trees,
     overtopping,
     rank_predictors,
@@ -35,16 +34,17 @@ from jfm.models.forest.stand import (
 )
 from jfm.models.forest.terms import Equation, Scaling, over_rows, scaled, substitute
 from jfm.models.forest.thinning import ceiling_of, filled, thinning
+from jfm.models.fusion import materialize, materialize_gradient
 
 Yearly = Float[Array, "*year member"]
 
 # Suppressed saplings hardly grow; without a floor it would take thousands to feed any ingrowth (cm a year).
 _SLOWEST_SAPLING = 0.1
-# The entry of `Normals.carried` that an equation takes, if not the last.
-_CARRIED = {"growth": 0, "mortality": 1}
+# The entry of `Normals.transfer` that an equation takes, if not the last.
+_TRANSFER = {"growth": 0, "mortality": 1}
 
 
-class Year(eqx.Module):
+class Drivers(eqx.Module):
     """What drives one year, or all years along a leading axis.
 
     end: years since the start, once this year is over. length: the part of the year that is run.
@@ -55,8 +55,8 @@ class Year(eqx.Module):
     length: Yearly
     temperature: Yearly
     precipitation: Yearly
-    vigour: Yearly
-    frailty: Yearly
+    growth_multiplier: Yearly
+    hazard_multiplier: Yearly
     fire: FireYear | None = None
     cut: Integer[Array, "*year member"] | None = None
 
@@ -79,8 +79,8 @@ class Rates(NamedTuple):
 
     growth: Trees
     mortality: Trees
-    recruits: ByGroup
-    ingrowth: ByGroup
+    recruits: ByGuild
+    ingrowth: ByGuild
     saplings: Trees | None
 
 
@@ -99,16 +99,16 @@ class Dynamics(eqx.Module):
     absent: `wholly_absent` at the start.
     """
 
-    grid: Grid
+    grid: SizeGrid
     scaling: Scaling = eqx.field(static=True)
     growth_link: str = eqx.field(static=True)
     equations: dict[str, Equation]
-    recruitment_sd: ByGroup
+    recruitment_sd: ByGuild
     normals: Normals
     lethal: Float[Array, "row 2 group"]
     scorch: tuple[Trees, ByMember] | None = None
     unlisted: Unlisted | None = None
-    absent: ByGroup | None = None
+    absent: ByGuild | None = None
 
     def _competing(self, trees: Trees) -> Trees:
         return trees if self.unlisted is None else trees + self.unlisted.trees
@@ -118,30 +118,32 @@ class Dynamics(eqx.Module):
         moisture = climate_predictors(self.normals.temperature, self.normals.precipitation)["moisture"]
         return ceiling_of(filled(stand_predictors(self.grid, self._competing(trees))["density"][0], moisture))
 
-    def rates(self, trees: Trees, year: Year, ceiling: ByMember | None = None) -> Rates:
+    def rates(self, trees: Trees, year: Drivers, ceiling: ByMember | None = None) -> Rates:
         """Without a `ceiling` the stand is at its start, and so does not thin."""
         trees = self._competing(trees)
         stand = stand_predictors(self.grid, trees)
         if self.absent is not None:
             stand["wholly_absent"] = still_absent(self.grid, trees, self.absent)
-        climates = climate_predictors(*self.normals.felt(year.temperature, year.precipitation))
+        climates = climate_predictors(*self.normals.effective(year.temperature, year.precipitation))
         age = year.end.astype(trees.dtype) - 1 + year.length / 2
-        full = filled(stand["density"], climates["moisture"][_CARRIED["mortality"]][None])
+        full = filled(stand["density"], climates["moisture"][_TRANSFER["mortality"]][None])
         stand["thinning"] = 0 * full if ceiling is None else thinning(full, ceiling[None], age[None])
         larger = overtopping(self.grid, trees)[:, None]
         rank = rank_predictors(larger, stand["basal_area"][None], stand["total_area"][None])
         rows = scaled(size_predictors(self.grid.dbh[:, None, None]) | rank, self.scaling)
         rows, known = (
-            {name: stored(values) for name, values in each.items()}
+            {name: materialize(values) for name, values in each.items()}
             for each in (rows, scaled(stand | climates, self.scaling))
         )
         slopes = {}
         for name, equation in self.equations.items():
-            felt = {each: jnp.asarray(known[each])[_CARRIED.get(name, 2)][None] for each in climates}
-            slopes[name] = stored(substitute(equation, known | felt))
+            effective = {each: jnp.asarray(known[each])[_TRANSFER.get(name, 2)][None] for each in climates}
+            slopes[name] = materialize(substitute(equation, known | effective))
         growth, mortality = (over_rows(slopes[name], rows) for name in ("growth", "mortality"))
-        luck = jnp.stack([year.vigour, year.frailty]) * self.normals.unforeseen(year.temperature)
-        vigour, exposure = stored(luck * year.length[None])
+        random = jnp.stack([year.growth_multiplier, year.hazard_multiplier]) * self.normals.unforeseen(
+            year.temperature
+        )
+        growth_multiplier, exposure = materialize(random * year.length[None])
         recruiting = year.length if self.unlisted is None else year.length * self.unlisted.recruiting
         below = None
         if "saplings" in slopes:
@@ -149,9 +151,9 @@ class Dynamics(eqx.Module):
             linear = over_rows(slopes["saplings"], rows) * (1 - self.grid.in_overstorey)[:, None, None]
             below = sapling_stems(linear) * sapling_widths(self.grid)[:, None, None]
         return Rates(
-            diameter_growth(gradient_stored(growth), self.growth_link) * vigour[None, None],
-            death_probability(stored(mortality), exposure[None, None]),
-            stored(recruits(slopes["recruitment"][()], self.recruitment_sd) * recruiting[None]),
+            diameter_growth(materialize_gradient(growth), self.growth_link) * growth_multiplier[None, None],
+            death_probability(materialize(mortality), exposure[None, None]),
+            materialize(recruits(slopes["recruitment"][()], self.recruitment_sd) * recruiting[None]),
             ingrowth(slopes["ingrowth"][()]) * year.length[None],
             below,
         )
@@ -174,16 +176,16 @@ class Dynamics(eqx.Module):
         return jnp.where(surface[None, None] > 0, deaths * fire.burns()[None, None], killed)
 
     def step(
-        self, trees: Trees, year: Year, ceiling: ByMember | None = None, regrown: ByGroup | None = None
+        self, trees: Trees, year: Drivers, ceiling: ByMember | None = None, regrown: ByGuild | None = None
     ) -> Change:
         """`regrown` are the sprouts and seedlings that join the year's recruits."""
         rates = self.rates(trees, year, ceiling)
-        recruits = rates.recruits if regrown is None else stored(rates.recruits + regrown)
-        alive = stored(trees * (1 - rates.mortality))
+        recruits = rates.recruits if regrown is None else materialize(rates.recruits + regrown)
+        alive = materialize(trees * (1 - rates.mortality))
         moving = upgrowth(rates.growth, self.grid.dbh[:, None, None], per_gap(self.grid)[:, None, None])
-        leaving = stored(alive * moving)
+        leaving = materialize(alive * moving)
         grown = alive - leaving + jnp.concatenate([recruits[None], leaving[:-1]])
         if year.fire is None:
-            return Change(trees, alive, stored(grown), stored(grown), None)
-        after = stored(grown * (1 - self._burnt(stored(year.fire))))
-        return Change(trees, alive, stored(grown), after, stored(stored(grown) - after))
+            return Change(trees, alive, materialize(grown), materialize(grown), None)
+        after = materialize(grown * (1 - self._burnt(materialize(year.fire))))
+        return Change(trees, alive, materialize(grown), after, materialize(materialize(grown) - after))

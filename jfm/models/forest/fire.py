@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jfm.models.forest.climate import ByYear
-from jfm.models.forest.stand import ByGroup, ByMember, Trees
+from jfm.models.forest.stand import ByGuild, ByMember, Trees
 
 Value = Float[Array, "..."]
 
@@ -92,7 +92,7 @@ class FireYear(eqx.Module):
     def burns(self) -> ByMember:
         return self._happens(self.chance)
 
-    def kills(self, lethal: Float[Array, "2 group"]) -> ByGroup:
+    def kills(self, lethal: Float[Array, "2 group"]) -> ByGuild:
         """The share killed, given the probability that a fire is lethal under S1 and under S2."""
         mild, harsh = lethal[:, :, None]
         return self._happens(self.chance[None] * (mild + (harsh - mild) * self.severe[None]))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jfm.models.forest.stand import Grid
+from jfm.models.forest.stand import SizeGrid
 
 Rate = Float[Array, "..."]
 
@@ -16,7 +16,7 @@ def diameter_growth(linear: Rate, link: str = "linear") -> Rate:
     return jnp.exp(linear) if link == "log" else jax.nn.relu(linear)
 
 
-def per_gap(grid: Grid) -> Float[Array, " row"]:
+def per_gap(grid: SizeGrid) -> Float[Array, " row"]:
     """1 / (D'² - D²), with D' the next row's diameter. It is zero in the last row, which no tree leaves."""
     return jnp.array([*(1 / (high**2 - low**2) for low, high in pairwise(grid.diameters)), 0])
 

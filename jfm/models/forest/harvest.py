@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Integer
 
 from jfm.models.forest.marking import Marking
-from jfm.models.forest.passes import by_member, stored
 from jfm.models.forest.stand import ByRow, Trees
+from jfm.models.fusion import by_member, materialize
 
 Index = Integer[Array, "*year member"]
 
@@ -37,7 +37,7 @@ class Cuts(eqx.Module):
     def chosen(self, cut: Integer[Array, " member"]) -> "Cuts":
         """With one cut for each member."""
         return jax.tree.map(
-            lambda x: stored(x[..., cut]), Cuts(self.shares, self.residual, None, self.marking)
+            lambda x: materialize(x[..., cut]), Cuts(self.shares, self.residual, None, self.marking)
         )
 
     def taken(

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from jfm.models.forest.carbon import FLOWS, CarbonCycle
-from jfm.models.forest.dynamics import Change, Dynamics, Year
+from jfm.models.forest.dynamics import Change, Drivers, Dynamics
 from jfm.models.forest.harvest import Cuts
-from jfm.models.forest.passes import by_member, stored
 from jfm.models.forest.soil import Pools
 from jfm.models.forest.sprouting import Regrowth, Traits, Young, burnt_back
 from jfm.models.forest.stand import ByMember, ByRow, Trees, area_by_row, by_row, shannon
 from jfm.models.forest.timber import Timber, When
 from jfm.models.forest.yields import CHANGES, density, stem_changes, total, volume_changes
+from jfm.models.fusion import by_member, materialize
 
 TIMBER_ACCOUNTS = ("timber_npv", "harvested_volume", "harvested_board_feet")
 CARBON_ACCOUNTS = ("carbon_npv", "carbon_products", *FLOWS)
@@ -62,7 +62,7 @@ class Forest(eqx.Module):
         regrowth, traits = self.regrowth
         return regrowth.after(self.dynamics.grid, traits, before, removed)
 
-    def _grow(self, state: State, year: Year) -> tuple[Change, Young | None]:
+    def _grow(self, state: State, year: Drivers) -> tuple[Change, Young | None]:
         """The year up to its cut."""
         if self.regrowth is None or state.young is None:
             return self.dynamics.step(state.trees, year, state.ceiling), None
@@ -75,14 +75,14 @@ class Forest(eqx.Module):
             young = burnt_back(young, year.fire.burns()) + sprouting
         return change, young
 
-    def _harvest(self, trees: Trees, year: Year, state: State) -> tuple[Trees, dict]:
+    def _harvest(self, trees: Trees, year: Drivers, state: State) -> tuple[Trees, dict]:
         """The stand that the year's cut leaves, and what the cut yields to the accounts of `state`."""
         market = self.timber.market
 
         def cut(trees: Trees) -> tuple[Trees, dict]:
             index = jnp.zeros(trees.shape[-1], int) if year.cut is None else year.cut
             felled = self.cuts.taken(trees, self._tree_areas, self._tree_volumes(trees), index)
-            felled = stored(felled)
+            felled = materialize(felled)
             timber = self.timber.totals(felled, self._basal_area(trees).sum(0), year.end)
             young = self.regrown(trees, felled)
             revenue = timber["value"] - jnp.where(by_member(felled) > 0, market.cost_per_entry, 0)
@@ -121,7 +121,7 @@ class Forest(eqx.Module):
         volume = volume_changes(stands, self._sizes(change.before), self._sizes(left), self.timber.factor)
         return stem_changes(stands, self.measured, self.dynamics.grid.tree_areas) | volume
 
-    def step(self, state: State, year: Year) -> State:
+    def step(self, state: State, year: Drivers) -> State:
         change, young = self._grow(state, year)
         trees, yields = self._harvest(change.after, year, state)
         young = None if young is None else young + yields["young"]
@@ -138,7 +138,7 @@ class Forest(eqx.Module):
         if self.carbon is None or state.litter is None:
             return after
 
-        burns = None if year.fire is None else stored(year.fire.burns())
+        burns = None if year.fire is None else materialize(year.fire.burns())
         climate = (year.temperature, year.precipitation)
         litter, flows = self.carbon.step(state.litter, change, yields["carbon"], burns, climate)
         growth, respiration, fire, removals = (flows[name] for name in FLOWS)
@@ -151,8 +151,8 @@ class Forest(eqx.Module):
     def measure(self, state: State) -> dict[str, jax.Array]:
         """Every metric of a state. The compiler drops those that the caller does not keep."""
         grid, trees, areas = self.dynamics.grid, state.trees, self._basal_area(state.trees)
-        by_guild = stored((trees * self._tree_areas[:, None]).sum(0))
-        by_group, basal_area = grid.by_group(by_guild), stored(areas.sum(0))
+        by_guild = materialize((trees * self._tree_areas[:, None]).sum(0))
+        by_group, basal_area = grid.by_group(by_guild), materialize(areas.sum(0))
         timber = self.timber.totals(trees, basal_area, jnp.array(0) if state.year is None else state.year)
         metrics = state.accounts | {
             "basal_area": basal_area,

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jfm.models.forest.passes import by_member, stored
 from jfm.models.forest.stand import ByMember, Trees
+from jfm.models.fusion import by_member, materialize
 
 Values = TypeVar("Values")
 
@@ -57,11 +57,11 @@ class Marking(eqx.Module):
 
     def taken(self, trees: Trees, shares: Trees, areas: Trees, volumes: Trees, spare: ByMember) -> Trees:
         """With one cut for each member. `areas` and `volumes` are those of one tree."""
-        standing, rest = stored(trees * areas), stored((1 - self.first) * shares)
+        standing, rest = materialize(trees * areas), materialize((1 - self.first) * shares)
         area = by_member(standing * self.first)
         taken = self.first * jnp.clip(spare / (area + _TRACE), 0, 1)[None, None]
-        taken += rest * _in_order(stored(standing * rest), self.priority, spare - area)
+        taken += rest * _in_order(materialize(standing * rest), self.priority, spare - area)
         # Rounding must not take more than all, and a minimum would halve the slope of a share of one.
-        felled = stored(trees * (taken - jax.lax.stop_gradient(jax.nn.relu(taken - 1))))
+        felled = materialize(trees * (taken - jax.lax.stop_gradient(jax.nn.relu(taken - 1))))
         worthwhile = (spare > 0) & (by_member(felled * volumes) >= self.least_volume)
         return jnp.where(worthwhile[None, None], felled, 0)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jfm.models.forest.passes import stored
+from jfm.models.fusion import materialize
 
 Rate = Float[Array, "..."]
 
@@ -47,7 +47,7 @@ def death_probability(linear: Rate, exposure: Rate) -> Rate:
     Its Padé form spares a logarithm and an exponential in every cell. That is exact at u = 1, and
     within 1% of m while m is under 0.3.
     """
-    usual = stored(normal_cdf(linear))
+    usual = materialize(normal_cdf(linear))
     share = exposure * usual
     whole = 1 + (share - usual) / 2
     return jnp.where(share < whole, share, whole) / whole

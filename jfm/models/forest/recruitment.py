@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jfm.models.forest.mortality import normal_cdf, normal_density
-from jfm.models.forest.stand import ByGroup, Grid, Trees, guild_sum
+from jfm.models.forest.stand import ByGuild, SizeGrid, Trees, guild_sum
 
 # Stems per cm of diameter fall about as D^-1.5 between 2.54 and 12.7 cm on FIA's sapling plots.
 _SAPLING_EXPONENT = -1.5
@@ -13,12 +13,12 @@ _SAPLING_EXPONENT = -1.5
 _SEARCHED = (0.0054, 0.0672)
 
 
-def recruits(score: ByGroup, sd: ByGroup) -> ByGroup:
+def recruits(score: ByGuild, sd: ByGuild) -> ByGuild:
     """R = σ (z Φ(z) + φ(z)), trees/ha a year: the mean of a normal with mean σz, censored at zero."""
     return sd * jax.nn.relu(score * normal_cdf(score) + normal_density(score))
 
 
-def still_absent(grid: Grid, trees: Trees, at_start: ByGroup) -> ByGroup:
+def still_absent(grid: SizeGrid, trees: Trees, at_start: ByGuild) -> ByGuild:
     """A guild stays absent only with the chance that a plot would miss all its trees, exp(-their count)."""
     searched = jnp.where(grid.in_overstorey > 0, _SEARCHED[1], _SEARCHED[0])
     return jnp.minimum(at_start, jnp.exp(-guild_sum(searched[:, None], trees)))
@@ -29,7 +29,7 @@ def ingrowth(linear: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.exp(linear)
 
 
-def sapling_widths(grid: Grid) -> Float[Array, " row"]:
+def sapling_widths(grid: SizeGrid) -> Float[Array, " row"]:
     """The cm of diameter that each row under the overstorey holds, and zero above."""
     return jnp.append(jnp.diff(grid.dbh), 0) * (1 - grid.in_overstorey)
 
@@ -39,7 +39,7 @@ def sapling_stems(linear: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.exp(linear)
 
 
-def saplings(grid: Grid, ingrowth: ByGroup, upgrowth: ByGroup) -> Trees:
+def saplings(grid: SizeGrid, ingrowth: ByGuild, upgrowth: ByGuild) -> Trees:
     """The stand table that feeds `ingrowth` to the overstorey, given the `upgrowth` of the row below."""
     widths = jnp.append(jnp.diff(grid.dbh), 0)
     profile = widths * grid.dbh**_SAPLING_EXPONENT

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import expm
 from jaxtyping import Array, ArrayLike, Float
 
-from jfm.models.forest.passes import stored
 from jfm.models.forest.stand import ByMember
+from jfm.models.fusion import materialize
 
 Pools = Float[Array, "litter 5 member"]
 Value = Float[Array, "..."]
@@ -59,7 +59,7 @@ def solve(
 
 def _times(matrices: Float[Array, "litter 5 5"], pools: Pools) -> Pools:
     """A matrix product, written out: a call for each kind of litter would cost more than its sums."""
-    return stored((matrices[..., None] * stored(pools)[:, None]).sum(2))
+    return materialize((matrices[..., None] * materialize(pools)[:, None]).sum(2))
 
 
 def _mean_exp(x: Value) -> Value:

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jfm.models.forest.passes import stored
-from jfm.models.forest.stand import ByGroup, ByMember, Grid, Trees, by_guild
+from jfm.models.forest.stand import ByGuild, ByMember, SizeGrid, Trees, by_guild
+from jfm.models.fusion import materialize
 
 Young = Float[Array, "2 group member"]
 """Trees/ha under the first row: seedlings, and those about to reach it."""
@@ -23,10 +23,10 @@ _MOST_CONIFERS = 0.2
 _SMALL_STAND = 1.0
 
 
-def _stages(first: ByGroup, second: ByGroup) -> Young:
+def _stages(first: ByGuild, second: ByGuild) -> Young:
     """As a stack, which XLA would not vectorise."""
     late = jnp.array([0, 1], first.dtype)[:, None, None]
-    return stored(stored(first)[None] * (1 - late) + stored(second)[None] * late)
+    return materialize(materialize(first)[None] * (1 - late) + materialize(second)[None] * late)
 
 
 class Traits(eqx.Module):
@@ -52,23 +52,23 @@ class Regrowth(eqx.Module):
     sprouting_rules: ByMember
     sprouting_level: ByMember
 
-    def after(self, grid: Grid, traits: Traits, before: Trees, removed: Trees) -> Young:
+    def after(self, grid: SizeGrid, traits: Traits, before: Trees, removed: Trees) -> Young:
         """The seedlings and sprouts that follow when `removed` trees are taken from the stand `before`."""
         areas = jnp.broadcast_to(grid.tree_areas[None, :, None], (1, *traits.sprouts.shape[1:]))
-        lost, first, second = by_guild(stored(jnp.concatenate([areas, traits.sprouts])), removed)
+        lost, first, second = by_guild(materialize(jnp.concatenate([areas, traits.sprouts])), removed)
         sprouts = (first + (second - first) * self.sprouting_rules[None]) * self.sprouting_level[None]
-        standing, pioneer = by_guild(stored(areas), before)[0], traits.pioneer[:, None]
-        whole = stored(standing.sum(0, keepdims=True))
+        standing, pioneer = by_guild(materialize(areas), before)[0], traits.pioneer[:, None]
+        whole = materialize(standing.sum(0, keepdims=True))
         seeds = traits.seeding[:, None] * standing / (whole + 1e-6) + _SEED_BANK * pioneer + 1e-9
-        seeds = stored(seeds * (1 + pioneer * (self.flush_pioneers[None] - 1)))
+        seeds = materialize(seeds * (1 + pioneer * (self.flush_pioneers[None] - 1)))
         conifers = (seeds * (traits.seeding[:, None] < 1)).sum(0, keepdims=True)
-        lacking = stored(jax.nn.relu(conifers / _MOST_CONIFERS - seeds.sum(0, keepdims=True)))
-        seeds = stored(seeds + pioneer * lacking)
-        opening = stored(lost.sum(0, keepdims=True)) / (whole + _SMALL_STAND)
-        flush = stored(self.flush_stems[None] * opening / stored(seeds.sum(0, keepdims=True)))
+        lacking = materialize(jax.nn.relu(conifers / _MOST_CONIFERS - seeds.sum(0, keepdims=True)))
+        seeds = materialize(seeds + pioneer * lacking)
+        opening = materialize(lost.sum(0, keepdims=True)) / (whole + _SMALL_STAND)
+        flush = materialize(self.flush_stems[None] * opening / materialize(seeds.sum(0, keepdims=True)))
         return _stages(flush * seeds, sprouts)
 
-    def advance(self, young: Young, basal_area: ByMember, length: ByMember) -> tuple[Young, ByGroup]:
+    def advance(self, young: Young, basal_area: ByMember, length: ByMember) -> tuple[Young, ByGuild]:
         """The young trees `length` years on, and those that reach the first row. Shade kills the rest."""
         first, second = young * jnp.minimum(2 * length / self.regrowth_years, 1)[None, None]
         light = jnp.exp(-basal_area / self.regrowth_shade)
@@ -77,4 +77,4 @@ class Regrowth(eqx.Module):
 
 def burnt_back(young: Young, burns: ByMember) -> Young:
     """A fire kills the tops of all young trees. Those of the second stage start again from their roots."""
-    return young + stored(burns)[None, None] * (_stages(young[1], jnp.zeros_like(young[1])) - young)
+    return young + materialize(burns)[None, None] * (_stages(young[1], jnp.zeros_like(young[1])) - young)

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jfm.models.forest.passes import stored
+from jfm.models.fusion import materialize
 
 Trees = Float[Array, "row group member"]
 ByMember = Float[Array, " member"]
-ByGroup = Float[Array, "group member"]
+ByGuild = Float[Array, "group member"]
 ByRow = Float[Array, "row member"]
 Diameter = TypeVar("Diameter")
 
@@ -27,7 +27,7 @@ _POLE_WIDTH = 4.0
 _SHORT_SUM = 32
 
 
-class Grid(eqx.Module):
+class SizeGrid(eqx.Module):
     """The diameters (cm) at which trees are carried, smallest first.
 
     classes: the diameter class of each row.
@@ -57,7 +57,7 @@ class Grid(eqx.Module):
     def by_class(self, rows: ByRow) -> Float[Array, "size member"]:
         return _merged(self.classes, rows)
 
-    def by_group(self, guilds: ByGroup) -> Float[Array, "whole member"]:
+    def by_group(self, guilds: ByGuild) -> Float[Array, "whole member"]:
         return guilds if max(self.groups) + 1 == len(self.groups) else _merged(self.groups, guilds)
 
     @property
@@ -71,43 +71,43 @@ def tree_area(dbh: Diameter) -> Diameter:
     return math.pi / 40_000 * dbh**2  # type: ignore[operator]
 
 
-def guild_sum(per_tree: Float[Array, "row #group"], trees: Trees) -> ByGroup:
-    return stored((stored(per_tree)[..., None] * trees).sum(0))
+def guild_sum(per_tree: Float[Array, "row #group"], trees: Trees) -> ByGuild:
+    return materialize((materialize(per_tree)[..., None] * trees).sum(0))
 
 
 def by_guild(per_tree: Float[Array, "kind row group"], trees: Trees) -> Float[Array, "kind group member"]:
     """`guild_sum` of several quantities in one pass. So few terms are quicker than a matrix product."""
     # Guild by guild, so that its trees stay in the nearest cache for all kinds.
-    return stored((per_tree.transpose(1, 2, 0)[..., None] * trees[:, :, None]).sum(0)).swapaxes(0, 1)
+    return materialize((per_tree.transpose(1, 2, 0)[..., None] * trees[:, :, None]).sum(0)).swapaxes(0, 1)
 
 
 def _merged(parts: tuple[int, ...], values: Float[Array, "part member"]) -> Float[Array, "whole member"]:
-    belongs = stored(jax.nn.one_hot(jnp.array(parts), max(parts) + 1, axis=0, dtype=values.dtype))
-    return stored((belongs[..., None] * stored(values)[None]).sum(1))
+    belongs = materialize(jax.nn.one_hot(jnp.array(parts), max(parts) + 1, axis=0, dtype=values.dtype))
+    return materialize((belongs[..., None] * materialize(values)[None]).sum(1))
 
 
 def by_row(trees: Trees) -> ByRow:
-    return stored(trees.sum(1))
+    return materialize(trees.sum(1))
 
 
-def area_by_row(grid: Grid, trees: Trees) -> ByRow:
-    return stored(by_row(trees) * grid.tree_areas[:, None])
+def area_by_row(grid: SizeGrid, trees: Trees) -> ByRow:
+    return materialize(by_row(trees) * grid.tree_areas[:, None])
 
 
 def shannon(areas: Float[Array, "part member"]) -> ByMember:
     """H = -Σ p ln p over shares of basal area. It is zero, with a finite gradient, in an empty stand."""
-    areas = stored(areas)
-    shares = areas / stored(areas.sum(0, keepdims=True) + 1e-9)
-    return jax.nn.relu(-stored(shares * jnp.log(shares + 1e-12)).sum(0))
+    areas = materialize(areas)
+    shares = areas / materialize(areas.sum(0, keepdims=True) + 1e-9)
+    return jax.nn.relu(-materialize(shares * jnp.log(shares + 1e-12)).sum(0))
 
 
-def overtopping(grid: Grid, trees: Trees) -> ByRow:
+def overtopping(grid: SizeGrid, trees: Trees) -> ByRow:
     """Basal area of larger trees (m²/ha): all of the rows above, and half of a tree's own."""
     areas = jnp.broadcast_to(grid.tree_areas, (len(trees), len(trees)))
-    weights = stored(jnp.triu(areas) - jnp.diag(grid.tree_areas) / 2)
+    weights = materialize(jnp.triu(areas) - jnp.diag(grid.tree_areas) / 2)
     if len(trees) > _SHORT_SUM:
         return weights @ by_row(trees)
-    return stored((weights[:, :, None] * by_row(trees)[None]).sum(1))
+    return materialize((weights[:, :, None] * by_row(trees)[None]).sum(1))
 
 
 def rank_predictors(
@@ -133,18 +133,18 @@ def size_predictors(dbh: Float[ArrayLike, "*tree"]) -> dict[str, Float[Array, "*
     }
 
 
-def stand_predictors(grid: Grid, trees: Trees) -> dict[str, Float[Array, "#group member"]]:
+def stand_predictors(grid: SizeGrid, trees: Trees) -> dict[str, Float[Array, "#group member"]]:
     """Everything an equation may ask of the stand. What none asks for is never computed."""
     areas = area_by_row(grid, trees)
     overstorey = areas * grid.in_overstorey[:, None]
-    basal_area, whole = (stored(each.sum(0, keepdims=True)) for each in (overstorey, areas))
+    basal_area, whole = (materialize(each.sum(0, keepdims=True)) for each in (overstorey, areas))
     tall = grid.in_overstorey[:, None]
     group_area = guild_sum(grid.tree_areas[:, None] * tall, trees)
     poles = guild_sum(
         jnp.where(grid.dbh[:, None] < grid.diameters[grid.overstorey] + _POLE_WIDTH, tall, 0), trees
     )
-    overstorey_trees = stored((by_row(trees) * tall).sum(0, keepdims=True))
-    stems, density = trees.sum(0), stored(guild_sum(grid.growing_space, trees).sum(0, keepdims=True))
+    overstorey_trees = materialize((by_row(trees) * tall).sum(0, keepdims=True))
+    stems, density = trees.sum(0), materialize(guild_sum(grid.growing_space, trees).sum(0, keepdims=True))
     return {
         "basal_area": basal_area,
         "log_basal_area": jnp.log(basal_area + 1),
@@ -156,8 +156,8 @@ def stand_predictors(grid: Grid, trees: Trees) -> dict[str, Float[Array, "#group
         "log_poles": jnp.log(poles + 5),
         "log_all_poles": jnp.log(poles.sum(0, keepdims=True) + 15),
         "trees": stems,
-        "log_trees": stored(jnp.log(stems + 15)),
-        "log_saplings": stored(jnp.log(guild_sum(1 - tall, trees) + 100)),
+        "log_trees": materialize(jnp.log(stems + 15)),
+        "log_saplings": materialize(jnp.log(guild_sum(1 - tall, trees) + 100)),
         "total_area": whole,
         "light": jnp.exp(-whole / 10),
         "density": density,

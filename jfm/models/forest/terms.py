@@ -10,7 +10,7 @@ from collections.abc import Mapping
 
 from jaxtyping import Array, ArrayLike, Float
 
-from jfm.models.forest.passes import stored
+from jfm.models.fusion import materialize
 
 Term = tuple[str, ...]
 Equation = dict[Term, Float[Array, "..."]]
@@ -47,5 +47,5 @@ def over_rows(equation: Equation, rows: Predictors) -> Float[Array, "row group m
     for term, slope in equation.items():
         factor = math.prod(rows[name] for name in term)
         # Multiplied out first, or the gradient's sum over rows would not vectorise.
-        parts.append(slope[None] * (stored(factor) if len(term) > 1 else factor))
+        parts.append(slope[None] * (materialize(factor) if len(term) > 1 else factor))
     return sum(parts[1:], parts[0])

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Integer
 
 from jfm.models.forest.money import Market
-from jfm.models.forest.passes import stored
-from jfm.models.forest.stand import ByGroup, ByMember, Trees
+from jfm.models.forest.stand import ByGuild, ByMember, Trees
 from jfm.models.forest.volume import FittedVolume, PrintedVolume
+from jfm.models.fusion import materialize
 
 When = Integer[Array, ""]
 
@@ -25,9 +25,9 @@ class Wood(eqx.Module):
     prices: $/m³ in each of `MIX_YEARS`, where they differ between the species of a guild.
     """
 
-    volume: ByGroup
-    biomass: ByGroup
-    weight: ByGroup
+    volume: ByGuild
+    biomass: ByGuild
+    weight: ByGuild
     prices: Float[Array, "knot row group member"] | None = None
 
 
@@ -58,12 +58,12 @@ class Timber(eqx.Module):
     errors: Errors
 
     @property
-    def factor(self) -> ByGroup:
+    def factor(self) -> ByGuild:
         """On the equation's volume, for the guild's species and heights, and the member's error."""
-        return stored(self.wood.volume * self.errors.volume[None])
+        return materialize(self.wood.volume * self.errors.volume[None])
 
     def unscaled(self, basal_area: ByMember) -> Float[Array, "row group #member"]:
-        return stored(self.equation.per_tree(self.dbh, basal_area, self.productivity))
+        return materialize(self.equation.per_tree(self.dbh, basal_area, self.productivity))
 
     def per_tree(self, basal_area: ByMember) -> Trees:
         """The merchantable m³ of one tree, in a stand of this basal area."""
@@ -75,8 +75,8 @@ class Timber(eqx.Module):
         prices = jnp.asarray(self.wood.prices)
         knots, now = jnp.array(MIX_YEARS[: len(prices)], prices.dtype), year.astype(prices.dtype)
         low = jnp.clip((knots <= now).sum() - 1, 0, len(prices) - 2)
-        late = stored(jnp.minimum((now - knots[low]) / (knots[low + 1] - knots[low]), 1))
-        first, second = jax.lax.dynamic_slice_in_dim(prices, stored(low), 2)
+        late = materialize(jnp.minimum((now - knots[low]) / (knots[low + 1] - knots[low]), 1))
+        first, second = jax.lax.dynamic_slice_in_dim(prices, materialize(low), 2)
         return first + late * (second - first)
 
     def totals(self, trees: Trees, basal_area: ByMember, year: When) -> dict[str, ByMember]:
@@ -86,9 +86,9 @@ class Timber(eqx.Module):
         """
         each = self.unscaled(basal_area)
 
-        def summed(per_m3: Trees | float) -> ByGroup:
+        def summed(per_m3: Trees | float) -> ByGuild:
             # Scaling a guild's sum spares a pass over all its trees.
-            return stored((stored(each * per_m3) * trees).sum(0)) * self.factor
+            return materialize((materialize(each * per_m3) * trees).sum(0)) * self.factor
 
         volume, pulpwood = summed(1.0).sum(0), summed(self.products.pulpwood[..., None])
         level = jnp.asarray(self.errors.prices)[year] * self.market.trend(year.astype(trees.dtype))

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jfm.models.forest.passes import stored
-from jfm.models.forest.stand import ByGroup, ByMember, ByRow, Trees, by_row, tree_area
+from jfm.models.forest.stand import ByGuild, ByMember, ByRow, Trees, by_row, tree_area
+from jfm.models.fusion import materialize
 
 CHANGES = (
     *(f"{cause}_trees" for cause in ("recruits", "deaths", "removals")),
@@ -21,20 +21,21 @@ _ACRES_PER_HA = 2.4710538
 
 
 def density(dbh: Float[Array, " row"], stems: ByRow, basal_area: ByMember) -> dict[str, ByMember]:
-    trees, inches = stored(stems.sum(0)), dbh / 2.54
-    squared = stored(basal_area / (trees + 1e-9) / tree_area(1.0) + 1e-12)
+    trees, inches = materialize(stems.sum(0)), dbh / 2.54
+    squared = materialize(basal_area / (trees + 1e-9) / tree_area(1.0) + 1e-12)
     room = jnp.polyval(jnp.array(FULL_STOCKING[::-1]), inches) / _ACRES_PER_HA
     return {
         "trees": trees,
         "quadratic_mean_diameter": jnp.sqrt(squared),
-        "stand_density_index": trees * stored(jnp.exp(1.605 / 2 * stored(jnp.log(squared / 25.4**2)))),
+        "stand_density_index": trees
+        * materialize(jnp.exp(1.605 / 2 * materialize(jnp.log(squared / 25.4**2)))),
         "stocking": (stems * room[:, None]).sum(0),
     }
 
 
-def total(size: Trees, trees: Trees, factor: ByGroup | float = 1.0) -> ByMember:
+def total(size: Trees, trees: Trees, factor: ByGuild | float = 1.0) -> ByMember:
     """`size` times `factor` is a quantity in one tree."""
-    return stored((stored((stored(size) * trees).sum(0)) * factor).sum(0))
+    return materialize((materialize((materialize(size) * trees).sum(0)) * factor).sum(0))
 
 
 def _by_cause(name: str, totals: Sequence[ByMember], recruits: ByMember) -> dict[str, ByMember]:
@@ -54,25 +55,25 @@ def stem_changes(
     `stands` are the trees before, alive, grown, and killed by any fire. Recruits are the trees that enter the
     first `measured` row, at that row's size.
     """
-    rows = [stored(by_row(each) * measured) for each in stands]
-    recruits = stored(jax.nn.relu(stored(rows[2] - rows[1]).sum(0)))
+    rows = [materialize(by_row(each) * measured) for each in stands]
+    recruits = materialize(jax.nn.relu(materialize(rows[2] - rows[1]).sum(0)))
     entry = jnp.where(measured > 0, areas[:, None], areas[-1]).min(0)
-    before, alive, *killed = (stored(each.sum(0)) for each in (*rows[:2], *rows[3:]))
-    totals = [stored((each * areas[:, None]).sum(0)) for each in rows]
+    before, alive, *killed = (materialize(each.sum(0)) for each in (*rows[:2], *rows[3:]))
+    totals = [materialize((each * areas[:, None]).sum(0)) for each in rows]
     stems = {"recruits_trees": recruits, "deaths_trees": sum(killed, before - alive)}
     return stems | _by_cause("basal_area", totals, recruits * entry)
 
 
 def volume_changes(
-    stands: Sequence[Trees], first: Trees, last: Trees, factor: ByGroup
+    stands: Sequence[Trees], first: Trees, last: Trees, factor: ByGuild
 ) -> dict[str, ByMember]:
     """As `stem_changes`, from a tree's volume at the start and at the end of the year, before `factor`."""
     sizes, rows = (first, first, last, last), jnp.arange(len(last))[:, None, None]
     totals = [total(size, trees, factor) for size, trees in zip(sizes, stands, strict=False)]
-    lowest = stored(jnp.where(last > 0, rows, len(rows)).min(0))[None]
+    lowest = materialize(jnp.where(last > 0, rows, len(rows)).min(0))[None]
     entry, counted = (
-        stored(jnp.where(rows == lowest, last, 0).sum(0)),
-        stored((rows >= lowest).astype(last.dtype)),
+        materialize(jnp.where(rows == lowest, last, 0).sum(0)),
+        materialize((rows >= lowest).astype(last.dtype)),
     )
-    alive, grown = (stored((counted * trees).sum(0)) for trees in stands[1:3])
-    return _by_cause("volume", totals, stored(jax.nn.relu(grown - alive) * entry * factor).sum(0))
+    alive, grown = (materialize((counted * trees).sum(0)) for trees in stands[1:3])
+    return _by_cause("volume", totals, materialize(jax.nn.relu(grown - alive) * entry * factor).sum(0))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Integer
 
 from jfm.models.forest.managed import State
-from jfm.projection.simulate import Batch, Draws, Scenarios, Stands
+from jfm.projection.simulate import Draws, MemberInputs, Scenarios, Stands
 
 Index = Integer[np.ndarray | Array, "*block member"]
 Tree = TypeVar("Tree")
@@ -34,7 +34,7 @@ class Choice(NamedTuple):
 
 def assemble(
     draws: Draws, scenarios: Scenarios, stands: Stands, choice: Choice, resumed: State | None
-) -> Batch:
+) -> MemberInputs:
     """`stands` and `resumed` are by member already. When the draws run out, they start over."""
     chosen = take(draws, choice.draw % draws.recruitment_sd.shape[-1]), take(scenarios, choice.scenario)
-    return Batch(stands, *chosen, choice.noise, choice.fire, resumed)
+    return MemberInputs(stands, *chosen, choice.noise, choice.fire, resumed)

@@ -13,21 +13,21 @@ from jaxtyping import Array, Integer, PyTree
 
 from jfm.cache import once
 from jfm.models.forest.managed import State
-from jfm.models.forest.passes import stored
+from jfm.models.fusion import materialize
 from jfm.projection.engine.batches import Choice, Index, assemble, take
 from jfm.projection.engine.devices import blocks_a_call
 from jfm.projection.engine.traces import compiled_once, traced_once
 from jfm.projection.metrics import METRICS, stacked
-from jfm.projection.simulate import Batch, Draws, Scenarios, Setup, Stands, simulate
+from jfm.projection.simulate import Config, Draws, MemberInputs, Scenarios, Stands, simulate
 
 Count = Integer[Array, ""]
-Kernel = Callable[[Setup, Batch], PyTree]
+Kernel = Callable[[Config, MemberInputs], PyTree]
 
 
 class Shared(NamedTuple):
     """What goes to a device whole. Members pick their draw and scenario there, which spares the host."""
 
-    setup: Setup
+    config: Config
     draws: Draws
     scenarios: Scenarios
 
@@ -69,7 +69,7 @@ def on_all_devices(kernel: Kernel, name: str = "") -> Callable[..., PyTree]:
         batch = assemble(shared.draws, shared.scenarios, *own)
         coefficients = _in_a_run(shared.draws.coefficients, own.choice.draw)
         batch = replace(batch, draws=replace(batch.draws, coefficients=coefficients))
-        return kernel(shared.setup, jax.tree.map(stored, batch))
+        return kernel(shared.config, jax.tree.map(materialize, batch))
 
     def in_turn(shared: Shared, members: Members, count: Count) -> PyTree:
         def fill(at: Count, results: PyTree) -> PyTree:
@@ -99,11 +99,11 @@ def on_all_devices(kernel: Kernel, name: str = "") -> Callable[..., PyTree]:
 def projection(observed: tuple[str, ...], keep_state: bool) -> Callable[..., PyTree]:
     """Gives the last state if it is kept, the stand tables that are kept, and what `metrics.paths` takes."""
 
-    def kernel(setup: Setup, batch: Batch) -> PyTree:
-        more = ("stand_table",) * (setup.table_years is not None)
+    def kernel(config: Config, batch: MemberInputs) -> PyTree:
+        more = ("stand_table",) * (config.table_years is not None)
         apart = tuple(name for name in observed if name not in METRICS)
-        first, last, metrics = simulate(setup, batch, (*apart, *more), stacked=stacked(observed))
-        between = [metrics.pop(name)[setup.table_years] for name in more]
+        first, last, metrics = simulate(config, batch, (*apart, *more), stacked=stacked(observed))
+        between = [metrics.pop(name)[config.table_years] for name in more]
         tables = jnp.concatenate([first.trees[None], *between, last.trees[None]])
         state = {
             name: getattr(last, name) for name in ("trees", "litter", "young", "ceiling")

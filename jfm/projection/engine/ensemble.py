@@ -133,7 +133,7 @@ def run(
     """
     ensemble, tasks = Ensemble(experiment, by_stand, keep_state), split(experiment)
     largest = len(tasks[0].stands) * len(tasks[0].members)
-    shared = (experiment.setup, experiment.draws, experiment.scenarios, experiment.metrics)
+    shared = (experiment.config, experiment.draws, experiment.scenarios, experiment.metrics)
     job = Job(*shared, tuple(experiment.model.spec.groups), by_stand, ensemble.keep_state, largest, block)
     if experiment.settings.report_years is not None:
         job = job._replace(reported=experiment.reported)

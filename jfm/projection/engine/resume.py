@@ -13,7 +13,7 @@ from jfm.forest.stands import Tally, stand_tables
 from jfm.forest.timber.mix import Mix
 from jfm.models.forest.climate import USUAL_SITE_INDEX
 from jfm.models.forest.managed import State
-from jfm.models.forest.sharing import LEVELS, Past
+from jfm.models.forest.nested_effects import LEVELS, PlotEffects
 from jfm.projection.experiment import (
     AXES,
     Experiment,
@@ -24,7 +24,7 @@ from jfm.projection.experiment import (
     with_stands,
 )
 from jfm.projection.forecast import Forecast
-from jfm.projection.given import in_metric
+from jfm.projection.input_units import in_metric
 from jfm.projection.inputs import among_neighbours, stand_keys
 from jfm.projection.simulate import Stands
 
@@ -110,7 +110,7 @@ def continued(earlier: Forecast, settings: Settings) -> Experiment:
         soil=soil_stocks(in_metric(settings).carbon.soil_stock, plots),
         span=np.full(len(plots), 1e9),
         key=stand_keys(plots, settings.seed),
-        past=Past(**past) if past and settings.history else None,
+        past=PlotEffects(**past) if past and settings.history else None,
     )
     stands = among_neighbours(stands, places, settings.seed, settings.shared_fire)
     parts: Any = {name: by_member.pop(name, None) for name in ("trees", "litter", "young", "ceiling")}

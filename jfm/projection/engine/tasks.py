@@ -17,7 +17,7 @@ from jfm.projection.engine.devices import block_size, threads
 from jfm.projection.engine.statistics import chunks, summarise
 from jfm.projection.experiment import Experiment
 from jfm.projection.metrics import observed_for, paths
-from jfm.projection.simulate import Draws, Scenarios, Setup, Stands
+from jfm.projection.simulate import Config, Draws, Scenarios, Stands
 
 _TASK_VALUES = 12_000_000
 _TASK_MEMBERS = 16_384
@@ -42,7 +42,7 @@ class Job(NamedTuple):
     reported: the places of the years to summarise, if not all. tabled: the years of stock tables, if any.
     """
 
-    setup: Setup
+    config: Config
     draws: Draws
     scenarios: Scenarios
     metrics: tuple[str, ...]
@@ -82,7 +82,7 @@ def run_task(job: Job, task: Task, stands: Stands, areas: np.ndarray, resumed: S
     stand, member = np.indices(shape).reshape(2, -1)
     state, tables, observed = in_blocks(
         projection(observed_for(job.metrics), job.keep_state),
-        Shared(job.setup, job.draws, take(job.scenarios, np.array([task.scenario]))),
+        Shared(job.config, job.draws, take(job.scenarios, np.array([task.scenario]))),
         Members(stands, Choice.usual(0 * member, task.members.start + member), resumed),
         stand,
         job.block or block_size(job.largest),

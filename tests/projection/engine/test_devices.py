@@ -13,7 +13,7 @@ import xarray as xr
 from plain_forest import PLOTS, TREES
 
 import jfm
-from jfm.models.forest.passes import stored
+from jfm.models.fusion import materialize
 from jfm.projection.engine import blocks, devices, tasks
 from jfm.projection.engine.journal import Journal
 
@@ -41,7 +41,7 @@ def test_what_is_stored_gets_a_loop_of_its_own():
         )
         return function.lower(np.ones(128), np.ones((20, 128))).compile().as_text().count(" fusion(")
 
-    assert loops(stored) == loops(lambda values: values) + 1
+    assert loops(materialize) == loops(lambda values: values) + 1
 
 
 def test_an_option_that_xla_refuses_costs_no_other(monkeypatch):

@@ -1,0 +1,280 @@
+"""Plans through the compiled projection, and gradients back through it.
+
+Every member carries decisions of its own. So one compiled block serves all starts, methods, stands, floors
+and fixed regimes, and blocks run side by side on the cores.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Integer
+
+from jfm.cache import once
+from jfm.errors import InputError
+from jfm.models.forest.harvest import Cuts
+from jfm.planning.evaluation.members import Index, Members, Population
+from jfm.planning.evaluation.outcomes import SHARE, Outcomes, Results
+from jfm.planning.policies import Form, Values
+from jfm.projection.engine.devices import cores
+from jfm.projection.engine.traces import compiled_once
+from jfm.projection.experiment import single_precision
+from jfm.projection.scenarios.harvests import Cycle
+from jfm.projection.simulate import Config, MemberInputs, simulate, timber_of
+
+YIELDS = ("trees_per_ha", "basal_area_m2_ha", "volume_m3_ha", "revenue_per_ha")
+
+# The cuts that come before the decisions: none, that after the plan's last year, and a fixed regime's.
+_FOLLOW_UP, _REGIME, _FIXED = 1, 2, 3
+# A gradient keeps a member's state in every year, about 1 kB. Past this many, blocks are run twice instead.
+_KEPT_MEMBER_YEARS = 1_000_000
+
+
+def side_by_side(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
+    """Map over a thread for each core, since one JAX call uses one core."""
+
+    def run(*values: Any) -> Any:
+        with jax.enable_x64(False):
+            return jax.block_until_ready(function(*values))
+
+    with ThreadPoolExecutor(min(cores(), 16)) as pool:
+        return list(pool.map(run, *arguments))
+
+
+class Cutting(NamedTuple):
+    """What is cut: a decision for each stage, which may differ by scenario and by stand; or a regime.
+
+    plan: each member's place on the first axis, if that is not its scenario.
+    """
+
+    values: Float[np.ndarray, "#scenario #stand stage value"]
+    regime: Cycle | None = None
+    plan: Index | None = None
+
+    def on(self, members: Members, lanes: Index) -> Float[np.ndarray, "member stage value"]:
+        plans, stands = self.values.shape[:2]
+        plan = members.scenario if self.plan is None else self.plan
+        return self.values[plan[lanes] % plans, members.stand[lanes] % stands]
+
+
+class Watched(NamedTuple):
+    """large: the trees in a m² of basal area, in the rows of large trees. groups: those with a share."""
+
+    large: Float[np.ndarray, " row"]
+    groups: Float[np.ndarray, "share group"]
+
+
+class _Decided(Cuts):
+    """The fixed cuts, and after them decisions. These are spread over the trees only in a year with a cut."""
+
+    form: Form = eqx.field(kw_only=True)
+    values: Float[Array, "value cut"] = eqx.field(kw_only=True)
+
+    def chosen(self, cut: Integer[Array, " member"]) -> Cuts:
+        fixed = super().chosen(jnp.where(cut < _FIXED, cut, 0))
+        own = self.form.cuts(self.values[:, cut])
+        return replace(own, shares=own.shares + fixed.shares, residual=own.residual + fixed.residual)
+
+
+class _Inputs(NamedTuple):
+    form: Form
+    watched: Watched
+    stages: Integer[Array, " stage"]
+    config: Config
+    batch: MemberInputs
+
+
+@once
+def _kernels(series: tuple[str, ...], still: tuple[str, ...]) -> tuple[Callable[..., Any], ...]:
+    """No gradient passes through the series that are `still`."""
+    shares = [name for name in series if name.endswith(SHARE)]
+    plain = [name for name in series if name not in (*shares, "large_trees")]
+    metrics = (*plain, "row_basal_area", "felled", *["guild_basal_area"] * bool(shares))
+
+    def run(values: Float[Array, "member stage value"], inputs: _Inputs) -> tuple[Array, Array]:
+        form, watched, stages, config, batch = inputs
+        table = jnp.pad(values.T.reshape(form.size, -1), ((0, 0), (_FIXED, 0)))
+        cuts = _Decided(
+            config.cuts.shares, config.cuts.residual, form.planted(table), form=form, values=table
+        )
+        paths = simulate(replace(config, cuts=cuts), batch, metrics, checkpoint=True).metrics
+        paths["large_trees"] = (paths["row_basal_area"] * watched.large[None, :, None]).sum(1)
+        for name, group in zip(shares, watched.groups, strict=True):
+            own = (paths["guild_basal_area"] * group[None, :, None]).sum(1)
+            paths[name] = own / (paths["basal_area"] + 0.01)
+        kept = [jax.lax.stop_gradient(paths[name]) if name in still else paths[name] for name in series]
+        return jnp.stack(kept), paths["felled"][stages]
+
+    def record(values: Array, inputs: _Inputs) -> Any:
+        paths, tape, felled = jax.vjp(lambda values: run(values, inputs), values, has_aux=True)
+        return paths, felled, tape
+
+    @compiled_once
+    def pull(tape: Any, slopes: Array) -> Array:
+        return tape(slopes)[0]
+
+    def compile_pull(shapes: Any) -> None:
+        paths, _, tape = jax.tree.map(lambda x: jax.device_put(np.zeros(x.shape, x.dtype)), shapes)
+        with jax.enable_x64(False):
+            pull(tape, np.asarray(paths))
+
+    return compiled_once(run), compiled_once(record, compile_pull), pull
+
+
+@jax.jit
+def _yields(inputs: _Inputs, felled: Array, left: Array) -> Float[Array, "measure stage kind member"]:
+    """The `YIELDS` of each cut by class, from the trees felled and the basal area left."""
+    form, _, stages, config, batch = inputs
+    timber = timber_of(config, batch)
+
+    def one(felled: Array, left: Array, year: Array) -> Array:
+        counted = felled * batch.stands.measured[:, None]
+        areas = counted * config.grid.tree_areas[:, None, None]
+        before = left + areas.sum((0, 1))
+        sold = jax.vmap(lambda kind: timber.totals(felled * kind[..., None], before, year))(form.cells)
+        return jnp.stack(
+            [*(jnp.tensordot(form.cells, x, 2) for x in (counted, areas)), sold["volume"], sold["value"]]
+        )
+
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(one, out_axes=1)(felled, left, stages)
+
+
+@dataclass(frozen=True, eq=False)
+class Runner:
+    """still: the series that no gradient is wanted of. closed: the stands that are off limits.
+    lean: whether to compile a kernel without gradients, and not use the first half of the one with them.
+    follow_up: what is cut after the plan's last year.
+    """
+
+    population: Population
+    form: Form
+    outcomes: Outcomes
+    watched: Watched
+    still: tuple[str, ...]
+    closed: Bool[np.ndarray, " stand"]
+    block: int
+    lean: bool = False
+    follow_up: Cycle | None = None
+
+    def fixed(self, regime: Cycle | None) -> Cutting:
+        return Cutting(np.zeros((1, 1, len(self.outcomes.stages), self.form.size)), regime)
+
+    def _inputs(self, members: Members, regime: Cycle | None) -> _Inputs:
+        outcomes, config, stages = (
+            self.outcomes,
+            self.population.experiment.config,
+            np.array(self.outcomes.stages),
+        )
+        when = np.zeros((outcomes.horizon, self.block), int)
+        if regime is None:
+            when[stages - 1] = _FIXED + np.arange(len(stages) * self.block).reshape(len(stages), -1)
+        else:
+            when[regime.years - 1 : outcomes.years : regime.years] = _REGIME
+        if self.follow_up is not None:
+            when[outcomes.years :: self.follow_up.years] = _FOLLOW_UP
+        shares, residual = np.zeros((*self.form.cells.shape[1:], _FIXED)), np.zeros(_FIXED)
+        for place, cycle in ((_FOLLOW_UP, self.follow_up), (_REGIME, regime)):
+            if cycle is not None:
+                shares[..., place], residual[place] = cycle.cut.shares, cycle.cut.residual
+        fixed, when, stages = single_precision(
+            ((shares, residual), when * ~self.closed[members.stand], stages)
+        )
+        paid = self.population.experiment.settings.economics.carbon_price > 0
+        carbon = config.carbon if paid or "carbon_total" in outcomes.series else None
+        batch = self.population.batch(members)
+        batch = replace(batch, scenarios=replace(batch.scenarios, cut=when))
+        return _Inputs(
+            self.form, self.watched, stages, replace(config, cuts=Cuts(*fixed), carbon=carbon), batch
+        )
+
+    def _blocks(self, count: int) -> Integer[np.ndarray, "block member"]:
+        """The last block repeats its last member, so that one compiled shape serves all."""
+        return np.minimum(np.arange(count + -count % self.block), count - 1).reshape(-1, self.block)
+
+    @property
+    def _compiled(self) -> tuple[Callable[..., Any], ...]:
+        return _kernels(self.outcomes.series, self.still)
+
+    def _forward(self, values: Values, inputs: _Inputs, lean: bool) -> Any:
+        run, record, _ = self._compiled
+        return (run if lean else record)(values.astype(np.float32), inputs)
+
+    def _results(self, paths: Array, members: Members, outcomes: Outcomes) -> Results:
+        series = np.array(paths, float)
+        if not np.isfinite(series).all():
+            raise InputError("The model runs away on these stands, so no plan can be tuned. See `jfm check`.")
+        # Timber that may never be cut is worth nothing at the end.
+        series[outcomes.series.index("standing_value")] *= ~self.closed[members.stand]
+        return outcomes.of(series)
+
+    def run(self, members: Members, cutting: Cutting, stages: Sequence[int] | None = None) -> Results:
+        """With `stages`, the outcomes are those of harvests in these years."""
+        outcomes = self.outcomes if stages is None else replace(self.outcomes, stages=tuple(stages))
+
+        def block(lanes: Index) -> Results:
+            own = members.pick(lanes)
+            paths = self._forward(cutting.on(members, lanes), self._inputs(own, cutting.regime), self.lean)[0]
+            return self._results(paths, own, outcomes)
+
+        count = len(members.stand)
+        return np.concatenate(side_by_side(block, self._blocks(count)))[:count]
+
+    def appraise(
+        self, members: Members, cutting: Cutting, part: Index
+    ) -> tuple[Results, Float[np.ndarray, "part measure stage kind"]]:
+        """As `run`, with the `YIELDS` of each part of the members, summed by their weights."""
+        count = len(part)
+
+        def block(first: int, lanes: Index) -> tuple[np.ndarray, ...]:
+            own = members.pick(lanes)
+            inputs = self._inputs(own, cutting.regime)
+            paths, felled, *_ = self._forward(cutting.on(members, lanes), inputs, self.lean)
+            left = np.asarray(paths)[self.outcomes.series.index("basal_area"), inputs.stages]
+            present, place = np.unique(part[lanes], return_inverse=True)
+            weights = np.eye(len(present))[place].T * own.weight * (first + np.arange(self.block) < count)
+            sums = np.tensordot(weights, np.asarray(_yields(inputs, felled, left)), (1, -1))
+            return self._results(paths, own, self.outcomes), present, sums
+
+        blocks = side_by_side(block, range(0, count, self.block), self._blocks(count))
+        results, present, sums = map(np.concatenate, zip(*blocks, strict=True))
+        yields = np.zeros((part.max() + 1, *sums.shape[1:]))
+        np.add.at(yields, present, sums)
+        return results[:count], yields
+
+    def vjp(
+        self, members: Members, values: Float[np.ndarray, "plan stage value"], plan: Index
+    ) -> tuple[Results, Callable[[Sequence[Results]], Float[np.ndarray, "set plan stage value"]]]:
+        """Each member's outcomes under its `plan`, and the function that turns each set of slopes by outcome
+        into slopes by value.
+        """
+        count, blocks = len(plan), self._blocks(len(plan))
+        kept = _KEPT_MEMBER_YEARS // (self.block * self.outcomes.horizon)
+
+        def forward(lanes: Index) -> Any:
+            return self._forward(values[plan[lanes]], self._inputs(members.pick(lanes), None), lean=False)
+
+        def first_pass(index: int, lanes: Index) -> Any:
+            paths, _, tape = forward(lanes)
+            return self._results(paths, members.pick(lanes), self.outcomes), tape if index < kept else None
+
+        results, tapes = zip(*side_by_side(first_pass, range(len(blocks)), blocks), strict=True)
+
+        def backward(slopes: Sequence[Results]) -> np.ndarray:
+            pull = self._compiled[2]
+
+            def second_pass(tape: Any, lanes: Index) -> np.ndarray:
+                tape = forward(lanes)[2] if tape is None else tape
+                return np.array([pull(tape, self.outcomes.by_series(each[lanes])) for each in slopes])
+
+            by_member = np.concatenate(side_by_side(second_pass, tapes, blocks), 1)[:, :count]
+            sums = np.zeros((len(slopes), *values.shape))
+            np.add.at(sums.swapaxes(0, 1), plan, by_member.swapaxes(0, 1))
+            return sums
+
+        return np.concatenate(results)[:count], backward
