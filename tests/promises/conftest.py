@@ -12,3 +12,10 @@ def release(request, tmp_path, monkeypatch):
     shutil.copytree(request.param, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def first_release(tmp_path, monkeypatch):
+    """The oldest files, which every later command must still take, as the working folder."""
+    shutil.copytree(RELEASES[0], tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)

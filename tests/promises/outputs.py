@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import io
 import json
+import re
 import shlex
 from pathlib import Path
 
@@ -35,6 +36,13 @@ RUNS = {
     "rust fit": "rust fit rust.csv --method sur --evaluate rust.csv --out out/rust_model.nc",
     "rust predict": "rust predict --model rust_model.nc --trees 500 --infected-share 0.4 --age 5 --until 15 "
     "--site-index 70 --hardwoods 600 --change hardwoods=300@5 --target 300 --sensitivity --out out",
+    # Since 0.2.0
+    "carbon": "carbon inventory --model model.nc --baseline partial:0.2 --years 20 --members 8 --out out",
+    "stages census": "stages census tags.csv --stages young,old --births old=>young --out out",
+    "stages growth": "stages growth '[0.3 0.9; 0.25 0.8]' '[0.3 0.5; 0.2 0.8]' --steps 1000 --out out",
+    "stages ltre": "stages ltre '[0.3 0.9; 0.25 0.8]' '[0.3 0.5; 0.2 0.8]' --out out",
+    "rust evaluate": "rust fit rust.csv --method sur --evaluate rust.csv --out out",
+    "stages analyze-out": "stages analyze chestnut-oak --out out",
 }
 LOADERS = {
     "model.nc": lambda path: jfm.load_model(path),
@@ -75,7 +83,15 @@ def write_inputs(name):
         rows = pd.MultiIndex.from_product([range(6), [2000, 2005, 2010], ["young", "old"]])
         counts = pd.Series(np.random.default_rng(0).poisson(30, len(rows)), rows, name="count")
         counts.rename_axis(["plot", "year", "stage"]).to_csv("counts.csv")
-    elif name == "rust fit":
+    elif name == "stages census":
+        rng = np.random.default_rng(0)
+        rows = [
+            (tag, year, "young" if year < first + 1 + tag % 2 else "old")
+            for tag, first in enumerate(rng.integers(2000, 2004, 200))
+            for year in range(first, min(first + rng.integers(1, 6), 2004))
+        ]
+        pd.DataFrame(rows, columns=["tag", "year", "stage"]).to_csv("tags.csv", index=False)
+    elif name in ("rust fit", "rust evaluate"):
         jfm.rust.simulated_plots(seed=0).to_csv("rust.csv", index=False)
 
 
@@ -137,6 +153,13 @@ def contents(value, path):
     if array.dtype.kind not in "biuf":
         return {path: array.size}
     return {path: float(np.nansum(np.abs(array.ravel().astype(float)) * np.linspace(1, 2, array.size)))}
+
+
+def page_numbers(folder):
+    """The numbers in the tables of the page that `jfm report` makes of the results in a folder."""
+    command(f"report {folder}")
+    page = Path(folder, "report.html").read_text(encoding="utf-8")
+    return sorted(set(re.findall(r"<td[^>]*>([-+]?[\d,]+\.?\d*)</td>", page)))
 
 
 def numbers(forecast):

@@ -17,8 +17,14 @@ import surface
 
 import jfm
 import jfm.io
+from jfm.io.store import stored_kind
 
 KEPT = ("ensemble.nc", "plan.nc", "plan.csv", "validation.nc", "stage_fit.nc", "rust_model.nc")
+# No function opens these kinds, and `jfm report` shows them.
+TABLES_ONLY = (
+    *(f"stage {kind}" for kind in ("census", "analysis", "forecast", "growth", "response")),
+    *("rust evaluation", "rust forecast"),
+)
 
 
 def record_surface(folder):
@@ -43,7 +49,11 @@ def record_runs(folder):
         print(name, file=sys.stderr)
         columns |= outputs.command_outputs(name)
         for path in Path("out").iterdir():
-            if path.name in KEPT:
+            kind = stored_kind(path) if path.suffix == ".nc" else None
+            if kind in TABLES_ONLY:
+                (folder / "others").mkdir(exist_ok=True)
+                shutil.copy(path, folder / "others" / f"{kind.replace(' ', '_')}.nc")
+            elif path.name in KEPT and name not in ("carbon", "rust evaluate"):
                 shutil.copy(path, ".")
         if name == "project":
             (folder / "study").mkdir(exist_ok=True)
@@ -57,6 +67,8 @@ def record_runs(folder):
 def record_numbers(folder):
     held = {name: outputs.contents(load(folder / name), "") for name, load in outputs.LOADERS.items()}
     (folder / "contents.json").write_text(json.dumps(held, indent=1) + "\n")
+    shown = outputs.page_numbers(shutil.copytree(folder / "others", "others"))
+    (folder / "others.json").write_text(json.dumps(shown) + "\n")
     forecast = jfm.load_forecast("ensemble.nc")
     resumed = jfm.project(forecast, model="model.nc", years=10, metrics="all", **outputs.SCENARIO)
     replayed = jfm.project(

@@ -2,15 +2,18 @@
 
 import pytest
 from promises import outputs
+from promises.conftest import RELEASES
 from promises.surface import commands, losses, public_names, read_list
 
 pytestmark = pytest.mark.filterwarnings("ignore::jfm.JfmWarning")
 
 
-def released_outputs(release, name):
-    listed = {key: x for key, x in read_list(release / "outputs.txt").items() if key.startswith(f"{name} ")}
-    assert listed
-    return listed
+def assert_outputs_stay(name, found):
+    """One run answers for every release that had it."""
+    lists = [read_list(folder / "outputs.txt") for folder in RELEASES]
+    released = [{key: x for key, x in each.items() if key.startswith(f"{name} ")} for each in lists]
+    assert released[-1]
+    assert [fault for each in released for fault in losses(each, found)] == []
 
 
 def test_every_name_argument_and_attribute_stays(release):
@@ -23,13 +26,15 @@ def test_every_command_and_flag_stays(release):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", outputs.RUNS)
-def test_every_file_column_and_key_of_a_command_stays(release, name):
-    assert losses(released_outputs(release, name), outputs.command_outputs(name)) == []
+@pytest.mark.usefixtures("first_release")
+def test_every_file_column_and_key_of_a_command_stays(name):
+    assert_outputs_stay(name, outputs.command_outputs(name))
 
 
 @pytest.mark.slow
-def test_every_column_of_a_function_stays(release):
-    assert losses(released_outputs(release, "python"), outputs.function_outputs()) == []
+@pytest.mark.usefixtures("first_release")
+def test_every_column_of_a_function_stays():
+    assert_outputs_stay("python", outputs.function_outputs())
 
 
 @pytest.mark.parametrize(

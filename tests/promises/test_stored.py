@@ -5,7 +5,8 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from promises.outputs import LOADERS, SCENARIO, command, contents, numbers
+from promises.conftest import RELEASES
+from promises.outputs import LOADERS, SCENARIO, command, contents, numbers, page_numbers
 
 import jfm
 
@@ -75,3 +76,10 @@ def test_a_stored_plan_replays_as_it_did(release, form):
 def test_stored_results_still_make_a_page(release):
     command("report .")
     assert (release / "report.html").read_text(encoding="utf-8").count("<h1>") >= 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", RELEASES[1:], indirect=True, ids=lambda path: path.name)
+def test_results_that_only_a_page_shows_keep_their_numbers(release):
+    shown = json.loads((release / "others.json").read_text())
+    assert len(shown) > 100 and set(shown) <= set(page_numbers("others"))
