@@ -15,11 +15,12 @@ from jfm.models.forest.fire import FireYear
 from jfm.models.forest.growth import per_gap
 from jfm.models.forest.stand import area_by_row, size_predictors
 from jfm.models.forest.terms import scaled
+from jfm.models.fusion import compiler_options
 from jfm.projection.engine import ensemble
-from jfm.projection.engine.devices import block_size, blocks_a_call, compiler_options, threads
+from jfm.projection.engine.devices import block_size, blocks_a_call, threads
 from jfm.projection.experiment import Settings, prepare
+from jfm.projection.members import _forest, drivers, simulate
 from jfm.projection.rollout import rollout
-from jfm.projection.simulate import _forest, drivers, simulate
 
 EQUATIONS = ("growth", "mortality", "recruitment")
 

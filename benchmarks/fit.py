@@ -1,6 +1,6 @@
 """How the cost of a fit grows with its plots: the default model's terms on a tenth of its data, and on all.
 
-NUTS samples the same few hundred numbers whatever the plots, so the two parts are timed apart.
+NUTS samples the same few variance components whatever the plots, so the two parts are timed apart.
 """
 
 import argparse
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jfm
 from jfm.forest.stands import site_values
-from jfm.inference.equations import fit_equation
+from jfm.inference.equations import variance_components
 from jfm.inference.estimation import estimate
 from jfm.inference.sampling.nuts import Sampler
 
@@ -38,9 +38,9 @@ for place, every in enumerate((100, 100) if args.quick else (100, 10, 1)):
     own = plots.inventory.plots.loc[data.intervals["plot"]]
     found = estimate(data, site_values(own, means, (), None), None, own).found
     reduced = time.perf_counter()
-    posteriors = [fit_equation(each, None, sampler, False, False) for each in found.values()]
+    posteriors = [variance_components(each, None, sampler, False, False) for each in found.values()]
     sampled = time.perf_counter()
-    samples = min(each.diagnostics.effective_samples for each in posteriors)
+    samples = min(each.diagnostics.effective_samples for each in posteriors if each)
     if place:
         print(
             f"{len(plots.inventory.plots):8,}{reduced - start:13.1f}{sampled - reduced:13.1f}{samples:14,.0f}"

@@ -72,7 +72,7 @@ def new_saplings(data, model, plots):
     cells = recruitment_cells(data, as_listed(data, site, point.species), point)
     spans, expected = (
         data.intervals.iloc[cells.interval],
-        cells.expected(cells.linear(point.coefficients["recruitment"]))[0],
+        cells.expected_under(point),
     )
     counts = pd.DataFrame(
         {"observed": cells.observed, "predicted": expected, "plot": spans["plot"].to_numpy()}

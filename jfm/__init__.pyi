@@ -1,4 +1,4 @@
-from . import figures, io, rust, stages
+from . import core, figures, io, rust, stages
 from ._version import __version__
 from .cache import keep_compiled
 from .errors import InputError, JfmWarning
@@ -42,6 +42,7 @@ __all__ = [
     "carbon_project",
     "check",
     "compare",
+    "core",
     "examples",
     "figures",
     "fit",

@@ -24,6 +24,19 @@ def warn(message: str) -> None:
 
 
 @contextmanager
+def blamed(title: str) -> Iterator[None]:
+    """Give whatever a user's function raises as an `InputError` that names the function."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        kind = "" if type(error) is ValueError else f"{type(error).__name__}: "
+        said = str(error).strip().partition("\n")[0].rstrip(".")
+        raise InputError(f"{title} fails: {kind}{said}.") from error
+
+
+@contextmanager
 def recorded_warnings() -> Iterator[list[str]]:
     """Collect the warnings given in the block, for a result to keep. They are still shown."""
     record: list[str] = []

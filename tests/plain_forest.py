@@ -6,6 +6,8 @@ import pandas as pd
 from scipy.stats import norm
 
 from jfm.projection.experiment import Settings, prepare
+from jfm.projection.members import build
+from jfm.projection.simulate import simulate
 
 PLOTS = pd.DataFrame(
     {
@@ -39,6 +41,11 @@ def small_batch(members=2, trees=TREES, **settings):
     scenario, stand, member = np.indices(experiment.shape).reshape(3, -1)
     inputs = (experiment.config, experiment.batch(scenario, stand, member))
     return experiment, *jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, inputs)
+
+
+def projected(config, batch, metrics):
+    """The last state, and the metrics by year."""
+    return simulate(*build(config, batch, metrics), metrics, rewrite=False)
 
 
 def entropy(areas):

@@ -40,12 +40,20 @@ def command(
         str | None,
         typer.Option(metavar="NAME", help="The terms: default, no-climate, full, table-2-2 or a TOML file."),
     ] = None,
+    likelihood: Annotated[
+        str,
+        typer.Option(
+            metavar="moments|trees",
+            help="moments: the generalised method of moments, which is quick. trees: NUTS on each tree's growth "
+            "and death, with plot random effects; it stores what ArviZ's loo needs.",
+        ),
+    ] = "moments",
     chains: Annotated[int, typer.Option(help="Chains of NUTS.")] = 4,
     warmup: Annotated[int, typer.Option(help="Warm-up steps of each chain.")] = 150,
     draws: Annotated[int, typer.Option(help="Draws kept from each chain.")] = 1000,
     seed: Seed = 0,
     approximate: Annotated[
-        bool, typer.Option("--approximate", help="Use the normal approximation, to try out terms quickly.")
+        bool, typer.Option("--approximate", help="Skip NUTS, to try out terms quickly.")
     ] = False,
     units: Units = "metric",
     plots: PlotTable = None,
@@ -60,7 +68,7 @@ def command(
     *,
     options: "ReadOptions",
 ) -> None:
-    """Fit the forest model to re-measured plots with NUTS."""
+    """Fit the forest model to re-measured plots."""
     from jfm.errors import recorded_warnings
     from jfm.forest.published import load_model
     from jfm.forest.spec import load_spec
@@ -76,6 +84,7 @@ def command(
             read(inventories, plots, site_climate, terms, options),
             spec=terms,
             prior=earlier,
+            likelihood=likelihood,
             new_saplings=new_saplings,
             sapling_fates=sapling_fates,
             options=options,
@@ -94,6 +103,7 @@ def command(
         print_json(model.info | (diagnostics or {}) | {"parameters": model.summary().to_dict("index")})
         return
     print(f"Fitted {model.info['data']}: {', '.join(f'{count:,} {fate}' for fate, count in trees.items())}.")
+    print(f"{model.info['method']}.")
     if diagnostics:
         print(
             f"{'Converged' if diagnostics['converged'] else 'NOT CONVERGED'}: largest R-hat "

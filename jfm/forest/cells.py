@@ -14,7 +14,7 @@ def in_group(spec: Spec, name: str) -> Bool[np.ndarray, " group"] | None:
     name = name.strip().lower()
     own = np.array([name == guild.lower() for guild in spec.guilds])
     if own.any() or name == "all":
-        return own | own[spec.guild_groups] | (name == "all")
+        return own | own[spec.guild_groups] | own[spec.parents] | (name == "all")
     kin = COMMERCIAL_GROUPS.get(name, (name.upper(),))
     return np.isin(spec.guild_likes, kin) if set(kin) <= set(PAPER_GROUPS) else None
 

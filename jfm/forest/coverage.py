@@ -65,5 +65,5 @@ def warn_of_strangers(model: Model, tally: Tally, plots: pd.DataFrame) -> None:
             if far := [plot for plot, *cell in cells.itertuples() if tuple(cell) not in near]:
                 what = "location" if name == "places" else "mix of temperature and precipitation"
                 warn(f"{listing(far)}: the {what} is outside the model's data, so this is an extrapolation.")
-    if plots["site_index_m"].notna().any() and "log_site_index" not in model.spec.predictors:
+    if plots["site_index_m"].notna().any() and "log_site_index" not in model.predictors:
         warn("The plots have a site index, but this model has no term for it.")

@@ -1,24 +1,39 @@
 """A fitted forest model, and its file."""
 
 import hashlib
+import json
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jfm.cache import once
 from jfm.errors import InputError
+from jfm.forest.custom_rates import CustomRate
 from jfm.forest.predictors import CLIMATIC
 from jfm.forest.spatial_smooth import nowhere
 from jfm.forest.spec import DATA, Spec
 from jfm.io.store import read_store, write_store
+from jfm.models.forest.rates import RATES, Linear, Multiplier, Rate, as_arrays
 
 # Format 2 adds to the specification and the posterior. What a model of format 1 lacks is simply not run.
-FORMAT = 2
+# Format 3 adds a user's rates, and the trees' log-likelihoods.
+FORMAT = 3
 _TABLES = ("species", "ranges", "stand", "locality")
+
+
+def _linear_equations(spec: Spec, custom: dict[str, CustomRate]) -> tuple[str, ...]:
+    return tuple(name for name in spec.equations if name not in custom or custom[name].multiplies)
+
+
+def predictors_of(spec: Spec, custom: dict[str, CustomRate]) -> set[str]:
+    linear = {name for each in _linear_equations(spec, custom) for term in spec.terms(each) for name in term}
+    return linear.union(*(own.predictors for own in custom.values()))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,8 +47,10 @@ class Model:
     ranges: the low, mean and high value of each site predictor in the fitted plots.
     stand: the fitted plots' mean stand table.
     info: the data's summary and hashes, the sampler, its diagnostics and any warnings.
-    sample_stats: which draws diverged.
+    sample_stats: which draws of NUTS diverged, and their energy.
     locality: the bumps of the surface of local growth, by latitude and longitude.
+    custom_rates: your own rates, by equation. Their parameters are in `posterior` as EQUATION.PATH.
+    log_likelihood: of each tree in each draw, after a fit with likelihood="trees".
     """
 
     spec: Spec
@@ -45,6 +62,8 @@ class Model:
     info: dict[str, Any]
     sample_stats: xr.Dataset
     locality: pd.DataFrame = field(default_factory=nowhere)
+    custom_rates: dict[str, CustomRate] = field(default_factory=dict)
+    log_likelihood: xr.Dataset | None = None
 
     def __repr__(self) -> str:
         draws = self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
@@ -60,11 +79,50 @@ class Model:
         return self.posterior[name].to_numpy().mean((0, 1), dtype=float)
 
     @property
+    def equations(self) -> tuple[str, ...]:
+        """Those that have the built-in, linear form."""
+        return _linear_equations(self.spec, self.custom_rates)
+
+    @property
+    def predictors(self) -> set[str]:
+        """Those that any rate reads."""
+        return predictors_of(self.spec, self.custom_rates)
+
+    def rate(self, equation: str, draw: int | None = None) -> Rate:
+        """The growth, mortality or recruitment of one posterior draw, or of their mean, as a `jfm.core.Rate`."""
+        if equation not in RATES:
+            raise InputError(f"equation must be one of {', '.join(RATES)}, not {equation!r}.")
+
+        def value(name: str) -> jax.Array:
+            draws = self.posterior[name].to_numpy()
+            return jnp.asarray(
+                self.mean(name) if draw is None else draws.reshape(-1, *draws.shape[2:])[draw], float
+            )
+
+        spec, own, rates = self.spec, self.custom_rates.get(equation), []
+        if own is not None:
+            rates.append(as_arrays(own.rate({path: value(f"{equation}.{path}") for path in own.fitted})))
+        if equation in self.equations:
+            sd = value("recruitment_sd") if equation == "recruitment" else None
+            rates.append(
+                Linear(spec.terms(equation), value(equation).T, spec.link(equation), spec.scales, sd)
+            )
+        return Multiplier(*rates) if len(rates) > 1 else rates[0]
+
+    @property
     def hash(self) -> str:
-        """A SHA-256 of the coefficients, by which results say which model made them."""
-        return hashlib.sha256(
-            b"".join(self.posterior[name].to_numpy().tobytes() for name in self.spec.equations)
-        ).hexdigest()
+        """A SHA-256 of all that decides the model's results, by which they say which model made them."""
+        tables = [getattr(self, name).to_dict("split") for name in ("species", "ranges", "locality")]
+        custom = [(name, x.as_meta(), x.program()) for name, x in sorted(self.custom_rates.items())]
+        digest = hashlib.sha256(json.dumps([self.spec.as_dict(), tables, custom], default=str).encode())
+        for part in (
+            self.posterior,
+            self.volume,
+            *(x.as_dataset() for _, x in sorted(self.custom_rates.items())),
+        ):
+            for name in sorted(map(str, part)):
+                digest.update(name.encode() + part[name].to_numpy().tobytes())
+        return digest.hexdigest()
 
     def summary(self) -> pd.DataFrame:
         """The posterior mean, SD and 90% interval of every parameter, a row each."""
@@ -84,7 +142,10 @@ class Model:
         """Write one NetCDF file, which ArviZ can open too."""
         groups = {"posterior": self.posterior, "sample_stats": self.sample_stats, "volume": self.volume}
         tables = {name: getattr(self, name).to_dict("split") for name in _TABLES}
-        meta = {"spec": self.spec.as_dict(), "info": self.info, **tables}
+        groups |= {f"custom_{name}": own.as_dataset() for name, own in self.custom_rates.items()}
+        groups |= {} if self.log_likelihood is None else {"log_likelihood": self.log_likelihood}
+        custom = {name: own.as_meta() for name, own in self.custom_rates.items()}
+        meta = {"spec": self.spec.as_dict(), "info": self.info, **tables, "custom_rates": custom}
         write_store(groups, path, kind="model", version=FORMAT, meta=meta)
 
 
@@ -92,8 +153,16 @@ def read_model(path: str | Path) -> Model:
     stored = read_store(path, kind="model", version=FORMAT)
     tables = {name: pd.DataFrame(**stored.meta[name]) for name in _TABLES if name in stored.meta}
     tables["ranges"] = tables["ranges"].astype(float)
-    groups = {name: stored.groups[name] for name in ("posterior", "sample_stats", "volume")}
-    return Model(Spec(**stored.meta["spec"]), info=stored.meta["info"], **groups, **tables)
+    groups: dict[str, Any] = {
+        x: stored.groups.get(x) for x in ("posterior", "sample_stats", "volume", "log_likelihood")
+    }
+    custom = {
+        name: CustomRate.from_stored(name, stored.groups[f"custom_{name}"], meta)
+        for name, meta in stored.meta.get("custom_rates", {}).items()
+    }
+    return Model(
+        Spec(**stored.meta["spec"]), info=stored.meta["info"], custom_rates=custom, **groups, **tables
+    )
 
 
 @once
@@ -107,7 +176,7 @@ def climate_zeroed(model: Model) -> Model:
     The posterior is close to normal, so that is the posterior given that those coefficients are zero.
     """
     posterior = model.posterior.copy()
-    for equation in model.spec.equations:
+    for equation in model.equations:
         climatic = np.array([bool(set(term) & set(CLIMATIC)) for term in model.spec.terms(equation)])
         draws = posterior[equation].to_numpy().astype(float)
         flat = draws.reshape(-1, draws[0, 0].size)

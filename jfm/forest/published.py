@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from jfm.errors import InputError
 from jfm.forest.model import Model, default_model, read_model
 from jfm.forest.predictors import EQUATIONS
 from jfm.forest.spec import load_spec
+from jfm.models.forest.rates import RATES, Rate
 
 # A row for each term of the specification "table-2-2", with a value for each group that has the term.
 _TABLE_2_2 = {
@@ -104,10 +106,29 @@ def printed_model() -> Model:
     )
 
 
-def load_model(source: str | Path | Model = "default") -> Model:
-    """The model "default", the printed model "ma2016", or a file written by `Model.save`."""
+def load_model(
+    source: str | Path | Model = "default",
+    *,
+    growth: Rate | None = None,
+    mortality: Rate | None = None,
+    recruitment: Rate | None = None,
+) -> Model:
+    """The model "default", the printed model "ma2016", or a file written by `Model.save`.
+
+    A file holds no code. If the model was fitted with a rate of your own, give that function again, with
+    anything in the places of its parameters. Without it the model can be looked at, but not run.
+    """
     if isinstance(source, Model):
-        return source
-    if source in ("default", "ma2016"):
-        return default_model() if source == "default" else printed_model()
-    return read_model(source)
+        model = source
+    elif source in ("default", "ma2016"):
+        model = default_model() if source == "default" else printed_model()
+    else:
+        model = read_model(source)
+    for name, template in zip(RATES, (growth, mortality, recruitment), strict=True):
+        if template is None:
+            continue
+        if name not in model.custom_rates:
+            raise InputError(f"This model has the built-in {name}. To use your own, give it to jfm.fit.")
+        own = model.custom_rates[name].with_code(template, len(model.spec.guilds))
+        model = replace(model, custom_rates=model.custom_rates | {name: own})
+    return model

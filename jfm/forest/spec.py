@@ -113,6 +113,9 @@ class Spec:
 
     @cached_property
     def _split(self) -> list[tuple[str, int, set[str]]]:
+        return self._split_guilds()
+
+    def _split_guilds(self) -> list[tuple[str, int, set[str]]]:
         """Each further guild's name, group and species codes. Other groups' species stay where they are."""
         found = []
         for index, group in enumerate(self.groups):
@@ -130,6 +133,11 @@ class Spec:
         return (*self.groups, *(name for name, _, _ in self._split))
 
     @property
+    def parents(self) -> list[int]:
+        """The guild that each of `guilds` is part of: itself, unless a run tracks it apart from one."""
+        return list(range(len(self.guilds)))
+
+    @property
     def guild_groups(self) -> list[int]:
         return [*range(len(self.groups)), *(group for _, group, _ in self._split)]
 
@@ -140,7 +148,7 @@ class Spec:
     @property
     def guild_traits(self) -> tuple[str, ...]:
         """The entry that stands for each guild in the tables of sprouting, density and bark."""
-        return tuple(map(trait_of, self.guilds, self.guild_likes))
+        return tuple(trait_of(self.guilds[guild], self.guild_likes[guild]) for guild in self.parents)
 
     @property
     def guild_species(self) -> tuple[str, ...]:
@@ -213,8 +221,14 @@ class Spec:
         if unknown := set(only.split()) - set(self.guilds):
             raise InputError(f"{equation}: {text!r} names {min(unknown)}, which is not one of the groups.")
         named, guilds = set(only.split()), self.guilds
-        pairs = zip(guilds, self.guild_groups, strict=True)
+        pairs = zip(guilds[: max(self.parents) + 1], self.guild_groups, strict=False)
         return tuple(sorted(factors)), [not named or bool(named & {name, guilds[at]}) for name, at in pairs]
+
+    def link(self, equation: str) -> str:
+        """What turns the equation's linear predictor into its rate: see `Linear`."""
+        return {"growth": self.growth_link, "mortality": "probit", "recruitment": "tobit"}.get(
+            equation, "log"
+        )
 
     @property
     def predictors(self) -> set[str]:
@@ -243,7 +257,14 @@ class Spec:
         classes = np.searchsorted(self.class_edges, rows, side="right") - 1
         capacities = tuple(CAPACITIES[trait] for trait in self.guild_traits)
         first = rows.index(self.overstorey_cm)
-        return SizeGrid(tuple(rows), tuple(classes.tolist()), first, tuple(self.guild_groups), capacities)
+        return SizeGrid(
+            tuple(rows),
+            tuple(classes.tolist()),
+            first,
+            tuple(self.guild_groups),
+            capacities,
+            tuple(self.parents),
+        )
 
     def with_terms(self, equation: str, terms: Sequence[str]) -> "Spec":
         change: dict[str, Any] = {equation: terms}

@@ -73,9 +73,11 @@ def stand_tables(spec: Spec, tally: Tally, stands: int) -> Float[np.ndarray, "ro
 def species_predictors(
     spec: Spec, tally: Tally, stands: int, effects: pd.DataFrame
 ) -> dict[str, Float[np.ndarray, "group stand"]]:
-    """The mean effect of each guild's species in each stand, by basal area, and whether it is absent."""
+    """The mean effect of each kind's species in each stand, by basal area, and whether its guild is absent."""
     index, shape = (tally.group, tally.stand), (len(spec.guilds), stands)
-    area = accumulate(index, tally.area, shape) + _AVERAGE_SPECIES_AREA
+    same_guild = np.equal.outer(spec.parents, spec.parents)
+    area = accumulate(index, tally.area, shape) + 1e-30
+    area += _AVERAGE_SPECIES_AREA * area / (same_guild @ area)
     places, codes = pd.factorize(tally.species)
     known = effects.reindex(codes).astype(float).fillna(0.0)
     seeding = accumulate(index, tally.weight * (tally.dbh + 1e-6 >= spec.overstorey_cm), shape)
@@ -83,8 +85,8 @@ def species_predictors(
         name: accumulate(index, tally.area * known[name].to_numpy()[places], shape) / area
         for name in SPECIES_EFFECTS
     } | {
-        "absent": np.exp(-seeding / _SEED_TREES),
-        "wholly_absent": np.exp(-accumulate(index, tally.weight, shape) / _SEED_TREES),
+        "absent": np.exp(-(same_guild @ seeding) / _SEED_TREES),
+        "wholly_absent": np.exp(-(same_guild @ accumulate(index, tally.weight, shape)) / _SEED_TREES),
     }
 
 
@@ -104,8 +106,8 @@ def site_values(
     return site | {"site_index": index, "locality": smooth_at(plots, locality)}
 
 
-def needed_site_values(spec: Spec) -> set[str]:
-    used = spec.predictors
+def needed_site_values(predictors: Collection[str]) -> set[str]:
+    used = set(predictors)
     if used & {"north", "south", *CLIMATIC[2:]}:
         used.add("temperature")
     if used & {"moisture", "drought"}:

@@ -20,11 +20,11 @@ from jfm.io.inventory.read import Inventory, read_inventory
 from jfm.io.systems import convert_table
 from jfm.models.forest.stand import tree_area
 from jfm.models.forest.volume import tree_volume
-from jfm.projection.engine.devices import compiler_options
+from jfm.models.fusion import compiler_options
 from jfm.projection.engine.ensemble import run
 from jfm.projection.experiment import Settings, prepare
 from jfm.projection.forecast import forecast_of
-from jfm.projection.simulate import first_rates
+from jfm.projection.members import starting_rates
 
 Row = tuple[str, str, float, float, float]
 
@@ -71,9 +71,9 @@ def _rates(model: Model, stands: Inventory) -> list[Row]:
     settings = Settings(model=model, metrics="basal_area", years=1, noise=False, audit=True)
     experiment, first = prepare(stands.select([_OWN]), None, settings), np.zeros(_MEMBERS, int)
     batch = experiment.batch(first, first, np.arange(_MEMBERS))
-    trees, rates = jax.tree.map(
+    trees, rates, _ = jax.tree.map(
         lambda x: np.asarray(x).mean(-1),
-        jax.jit(first_rates, compiler_options=compiler_options())(experiment.config, batch),
+        jax.jit(starting_rates, compiler_options=compiler_options())(experiment.config, batch),
     )
     dbh = np.array(model.spec.grid.diameters)
     # Every guild is judged on the sizes of the whole stand, so a rare one is not judged on a few trees.
@@ -146,7 +146,7 @@ def _regrowth(futures: xr.Dataset) -> list[Row]:
 
 def _site_order(model: Model, area: xr.DataArray) -> list[Row]:
     """Only where the model has terms that could tell the sites apart."""
-    area, used = area.sel(year=slice(30, 90)).mean("year"), model.spec.predictors
+    area, used = area.sel(year=slice(30, 90)).mean("year"), model.predictors
     return [
         (
             "order of sites: ratio of basal area",

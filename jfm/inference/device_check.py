@@ -14,10 +14,12 @@ from jfm.errors import JfmWarning
 from jfm.forest.examples import examples
 from jfm.inference.priors import VARIANCE_PRIORS
 from jfm.inference.variance_components import MortalityVariance
+from jfm.models.fusion import compiler_options
 from jfm.projection.engine import ensemble
-from jfm.projection.engine.devices import compiler_options, usual_block
+from jfm.projection.engine.devices import usual_block
 from jfm.projection.experiment import Experiment, Settings, prepare
-from jfm.projection.simulate import Config, MemberInputs, simulate
+from jfm.projection.members import Config, MemberInputs, build
+from jfm.projection.simulate import simulate
 
 _MEMBERS = 32
 # Single precision drifts by about 1e-5 in 90 years. A GPU's default rounding of products costs 1e-3.
@@ -45,7 +47,7 @@ def _on_cpu(function: Callable[..., Any], options: dict[str, Any], *arguments: A
 def _projection(config: Config, batch: MemberInputs) -> tuple[Any, Any]:
     def result(coefficients: Any) -> Any:
         own = replace(batch, draws=replace(batch.draws, coefficients=coefficients))
-        found = simulate(config, own, ("basal_area", "npv"), checkpoint=True).metrics
+        found = simulate(*build(config, own), ("basal_area", "npv"), rewrite=False)[1]
         return (found["basal_area"][-1] + found["npv"][-1] / 100).mean(), found
 
     slopes, found = jax.grad(result, has_aux=True)(batch.draws.coefficients)

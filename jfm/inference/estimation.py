@@ -1,12 +1,14 @@
 """Find each equation's mode and its likelihood there, in the order in which they need each other."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from jfm.errors import InputError
-from jfm.forest.model import Model
+from jfm.forest.model import Model, predictors_of
 from jfm.forest.observations.arrivals import ingrowth_cells, recruitment_cells, sapling_cells, tobit_sd
 from jfm.forest.observations.covariates import PointEstimate, Site
 from jfm.forest.observations.intervals import Remeasurements
@@ -24,9 +26,11 @@ from jfm.forest.observations.trees import (
 from jfm.forest.predictors import SPECIES_EFFECTS
 from jfm.forest.spatial_smooth import nowhere, smooth_at
 from jfm.forest.spec import Spec
-from jfm.inference.gmm import EstimatingEquations, LaplaceApproximation, Normal, residual_sd
+from jfm.inference.custom_priors import CustomPriors
+from jfm.inference.gmm import EstimatingEquations, LaplaceApproximation, residual_sd
 from jfm.inference.prior_draws import borrowed_equation
 from jfm.inference.priors import ParameterIndex, earlier_prior, learn_pooling, pooled_prior
+from jfm.inference.sampling.mode import Normal
 from jfm.inference.spatial_smooth import fit_smooth
 from jfm.inference.species import species_effects
 from jfm.inference.variance_components import (
@@ -42,9 +46,17 @@ FEWEST_SURVIVORS = 10
 _BETWEEN_PLOTS = 0.09
 
 
+def _of_coefficients(problem: EstimatingEquations, prior: Normal) -> Normal:
+    linear = prior.part(slice(problem.linear_size))
+    return linear if problem.custom is None else linear.beside(problem.custom.normal)
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """One equation: its data, its prior on coefficients and spreads, and its likelihood about the mode."""
+    """One equation: its data, its priors, and its likelihood about the mode.
+
+    prior: on the built-in equation's coefficients and on the variance components.
+    """
 
     index: ParameterIndex
     problem: EstimatingEquations
@@ -52,18 +64,32 @@ class Estimate:
     likelihood: LaplaceApproximation
 
     @property
+    def coefficient_prior(self) -> Normal:
+        return _of_coefficients(self.problem, self.prior)
+
+    @property
+    def variance_prior(self) -> Normal:
+        return self.prior.part(slice(len(self.index.cells), None))
+
+    @cached_property
     def mode(self) -> np.ndarray:
-        return self.likelihood.mode(self.index.of_coefficients(self.prior))
+        return self.likelihood.mode(self.coefficient_prior)
+
+    @property
+    def root(self) -> np.ndarray:
+        """A square root of the coefficients' covariance in the Laplace approximation."""
+        precision = self.likelihood.information + np.linalg.inv(self.coefficient_prior.covariance)
+        return np.linalg.inv(np.linalg.cholesky(precision)).T
 
     def variation(self, elsewhere: pd.DataFrame | None = None) -> VarianceLikelihood | None:
         """`elsewhere` are the departures of more plots, which inform the covariances alone."""
         cells, spans, equation = self.problem.cells, self.problem.spans, self.index.equation
-        linear = cells.linear(coefficients := self.problem.full(self.mode))
-        if ("locality",) in self.index.terms:
+        linear, coefficients = self.problem.linear(self.mode), self.problem.full(self.mode)
+        if linear is not None and ("locality",) in self.index.terms:
             # Places are taken to differ as much as without the surface, which many stands are not on.
             at = self.index.terms.index(("locality",))
             linear = linear - coefficients[cells.group, at] * (cells.x[at] - cells.x[at].mean())
-        expected = cells.expected(linear)[0]
+        expected = cells.expected(linear, self.problem.factor(self.mode))[0]
         if equation == "ingrowth":
             return IngrowthVariance(Counts.of(cells.observed, expected, np.ones(len(cells))))
         if equation not in RATES:
@@ -79,35 +105,67 @@ class Estimate:
 
 @dataclass(eq=False)
 class Estimates:
-    """spec: with the terms of any borrowed equation. borrowed: the draws of those, by equation."""
+    """spec: with the terms of any borrowed equation. borrowed: the draws of those, by equation.
+    custom: a user's rates. middle: the stands that growth and mortality were last fitted against.
+    """
 
     spec: Spec
     data: Remeasurements
     earlier: Model | None
     point: PointEstimate
+    custom: Mapping[str, CustomPriors]
+    middle: Snapshot | None = None
     found: dict[str, Estimate] = field(default_factory=dict)
     borrowed: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     locality: pd.DataFrame = field(default_factory=nowhere)
 
+    def _borrow(self, equation: str) -> None:
+        if equation in self.custom:
+            raise InputError(
+                f"These plots cannot show {equation}, so your function for it cannot be fitted. "
+                + (
+                    "That needs plots that tally new saplings."
+                    if equation == "recruitment"
+                    else "Check `jfm inspect`."
+                )
+            )
+        terms, draws = borrowed_equation(self.data.spec, equation, self.earlier)
+        self.spec, self.borrowed[equation] = self.spec.with_terms(equation, terms), draws
+        self.data = self.data.with_spec(self.spec)
+        self.point.coefficients[equation] = draws[equation].mean(0)
+
     def add(self, equation: str, cells: Observations, rough: bool = False) -> None:
         if not len(cells):
-            terms, draws = borrowed_equation(self.data.spec, equation, self.earlier)
-            self.spec, self.borrowed[equation] = self.spec.with_terms(equation, terms), draws
-            self.data = self.data.with_spec(self.spec)
-            self.point.coefficients[equation] = draws[equation].mean(0)
-            return
-        index = ParameterIndex.of(self.spec, equation)
-        problem = EstimatingEquations(cells, self.spec.applies(equation), self.data.intervals)
+            return self._borrow(equation)
+        index, free, custom = (
+            ParameterIndex.of(self.spec, equation),
+            self.spec.applies(equation),
+            self.custom.get(equation),
+        )
         prior = pooled_prior(index) if self.earlier is None else earlier_prior(index, self.earlier)
         start = self.found[equation].mode if equation in self.found else None
-        likelihood = problem.solve(index.of_coefficients(prior), start, shared=not rough)
-        if self.earlier is None and not rough:
-            prior = learn_pooling(index, likelihood)
-            own = index.of_coefficients(prior)
-            likelihood = problem.solve(own, likelihood.mode(own))
+        if custom is None or custom.rate.multiplies:
+            problem = EstimatingEquations(cells, free, self.data.intervals)
+            first = None if start is None else start[: problem.linear_size]
+            likelihood = problem.solve(index.of_coefficients(prior), first, shared=not rough)
+            if self.earlier is None and not rough:
+                prior = learn_pooling(index, likelihood)
+                own = index.of_coefficients(prior)
+                likelihood = problem.solve(own, likelihood.mode(own))
+        if custom is not None:
+            if start is None:
+                start = np.append(
+                    likelihood.mode(index.of_coefficients(prior)) if custom.rate.multiplies else [],
+                    custom.start,
+                )
+            problem = EstimatingEquations(cells, free & custom.rate.multiplies, self.data.intervals, custom)
+            likelihood = problem.solve(_of_coefficients(problem, prior), start, shared=not rough)
         self.borrowed.pop(equation, None)
-        self.found[equation] = Estimate(index, problem, prior, likelihood)
-        self.point.coefficients[equation] = problem.full(self.found[equation].mode)
+        self.found[equation] = found = Estimate(index, problem, prior, likelihood)
+        if problem.linear_size:
+            self.point.coefficients[equation] = problem.full(found.mode)
+        if custom is not None:
+            self.point.custom[equation] = custom.rate.at(custom.values(found.mode[problem.linear_size :]))
 
 
 def _species(state: Estimates, site: Site) -> pd.DataFrame:
@@ -125,7 +183,7 @@ def _species(state: Estimates, site: Site) -> pd.DataFrame:
 def _add_trees(state: Estimates, snapshot: Snapshot, rough: bool) -> None:
     state.add("growth", growth_cells(state.data, snapshot), rough)
     state.add("mortality", mortality_cells(state.data, snapshot), rough)
-    snapshot.covariates.spec = state.spec
+    snapshot.covariates.spec, state.middle = state.spec, snapshot
 
 
 def _locality(growth: Estimate, plots: pd.DataFrame) -> pd.DataFrame:
@@ -137,7 +195,13 @@ def _locality(growth: Estimate, plots: pd.DataFrame) -> pd.DataFrame:
     return fit_smooth(plots.iloc[table.index], table["ratio"].clip(-1, 2).to_numpy(), variance.to_numpy())
 
 
-def estimate(data: Remeasurements, site: Site, earlier: Model | None, plots: pd.DataFrame) -> Estimates:
+def estimate(
+    data: Remeasurements,
+    site: Site,
+    earlier: Model | None,
+    plots: pd.DataFrame,
+    custom: Mapping[str, CustomPriors] | None = None,
+) -> Estimates:
     """Saplings come first, since those that were not measured compete in every other equation.
 
     `site` and `plots` are by interval.
@@ -148,10 +212,11 @@ def estimate(data: Remeasurements, site: Site, earlier: Model | None, plots: pd.
             f"Only {count} trees were measured alive at two visits, and a fit needs {FEWEST_SURVIVORS}. "
             "Check with `jfm inspect` that tree tags match between visits."
         )
-    point = PointEstimate({}, pd.DataFrame(columns=list(SPECIES_EFFECTS)), np.ones(len(spec.guilds)))
+    rates = {name: each.rate for name, each in (custom or {}).items()}
+    point = PointEstimate({}, pd.DataFrame(columns=list(SPECIES_EFFECTS)), np.ones(len(spec.guilds)), rates)
     if earlier is not None:
-        point = PointEstimate({}, earlier.species, earlier.mean("recruitment_sd"))
-    state, listed = Estimates(spec, data, earlier, point), as_listed(data, site, point.species)
+        point = PointEstimate({}, earlier.species, earlier.mean("recruitment_sd"), rates)
+    state, listed = Estimates(spec, data, earlier, point, custom or {}), as_listed(data, site, point.species)
     if spec.saplings:
         state.add("saplings", sapling_cells(data, listed, None, point), rough=True)
     if earlier is not None:
@@ -164,7 +229,7 @@ def estimate(data: Remeasurements, site: Site, earlier: Model | None, plots: pd.
     if spec.saplings:
         # Growth must be fitted among the saplings that a forecast will have, and those depend on growth.
         state.add("saplings", sapling_cells(state.data, listed, start.covariates, point), rough=True)
-    if earlier is None and "locality" in spec.predictors:
+    if earlier is None and "locality" in predictors_of(spec, rates):
         state.locality = _locality(state.found["growth"], plots)
         site = site | {"locality": smooth_at(plots, state.locality)}
     start = at_start(state.data, as_listed(state.data, site, point.species), point)

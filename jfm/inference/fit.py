@@ -1,6 +1,6 @@
 """Fit the forest model to re-measured plots."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import xarray as xr
 
 from jfm.errors import InputError, recorded_warnings, warn
 from jfm.forest.coverage import covered
-from jfm.forest.model import Model
+from jfm.forest.model import Model, predictors_of
 from jfm.forest.observations.covariates import PointEstimate
 from jfm.forest.observations.intervals import Remeasurements
 from jfm.forest.observations.plot_effects import RATES
@@ -20,24 +20,31 @@ from jfm.forest.predictors import ALL_EQUATIONS, PREDICTORS, SITE_COLUMNS
 from jfm.forest.published import load_model
 from jfm.forest.spec import Spec, load_spec
 from jfm.forest.stands import mean_stand, needed_site_values, site_values
+from jfm.inference.custom_priors import CustomPriors
 from jfm.inference.data import gather
-from jfm.inference.equations import fit_equation
+from jfm.inference.equations import checked_rate, laplace_draws, named_draws, variance_components
 from jfm.inference.estimation import FEWEST_SURVIVORS, estimate
 from jfm.inference.fit_summary import outcome, verdict, warn_of_disagreement
+from jfm.inference.mixed_model import fit_trees, pointwise_dataset
 from jfm.inference.predictive_checks import agreement, left_out
 from jfm.inference.prior_draws import as_chains, borrowed_regrowth
 from jfm.inference.prior_fallback import hold_to_prior
 from jfm.inference.priors import comparable
 from jfm.inference.sampling.diagnostics import Diagnostics
-from jfm.inference.sampling.nuts import Sampler
+from jfm.inference.sampling.nuts import Posterior, Sampler
 from jfm.inference.untagged import fit_untagged
 from jfm.inference.volume import fit_volume
 from jfm.io.inventory.read import Inventory, read_inventory
 from jfm.io.kinds import InventoryLike, PlotsLike, Tabular
 from jfm.io.options import ReadOptions
+from jfm.models.forest.rates import Multiplier, Rate
 
 # Below this many plots, the data alone leave competition and the death of large trees too loose to project.
 _FEW_PLOTS = 100
+_METHODS = {
+    "moments": "Coefficients by a Laplace approximation to their GMM posterior; variance components by {}",
+    "trees": "Growth and mortality by {} on a mixed model of the trees; regeneration by the method of moments",
+}
 
 
 def _ranges(plots: pd.DataFrame, earlier: Model | None) -> pd.DataFrame:
@@ -52,18 +59,30 @@ def _ranges(plots: pd.DataFrame, earlier: Model | None) -> pd.DataFrame:
 
 
 def _dataset(draws: dict[str, np.ndarray], spec: Spec, sampler: Sampler) -> xr.Dataset:
+    def dims(name: str, count: int) -> tuple[str, ...]:
+        own = [f"{name}_dim_{axis}" for axis in range(count)] if "." in name else ["group", f"{name}_term"]
+        return ("chain", "draw", *own)[:count]
+
     variables = {
-        name: (("chain", "draw", "group", f"{name}_term")[: values.ndim], values.astype(np.float32))
-        for name, values in draws.items()
-        if name != "standard"
+        name: (dims(name, x.ndim), x.astype(np.float32)) for name, x in draws.items() if name != "standard"
     }
     coords = {
         "chain": np.arange(sampler.chains),
         "draw": np.arange(sampler.draws),
         "group": list(spec.guilds),
     }
+    terms = {f"{name}_term": list(getattr(spec, name)) for name in spec.equations if name in draws}
+    return xr.Dataset(variables, coords | terms)
+
+
+def _sample_stats(posteriors: list[Posterior]) -> xr.Dataset:
+    """The equations are independent, so their chains together are one chain of the whole model."""
+    stats = {"diverging": np.any([each.diverging for each in posteriors], axis=0)}
+    if energies := [each.energy for each in posteriors if each.energy is not None]:
+        stats["energy"] = np.sum(energies, axis=0)
+    chains, draws = map(np.arange, stats["diverging"].shape)
     return xr.Dataset(
-        variables, coords | {f"{name}_term": list(getattr(spec, name)) for name in spec.equations}
+        {name: (("chain", "draw"), x) for name, x in stats.items()}, {"chain": chains, "draw": draws}
     )
 
 
@@ -99,8 +118,10 @@ def fit_gathered(
     *,
     elsewhere: Callable[[PointEstimate, pd.DataFrame], dict[str, pd.DataFrame]] | None = None,
     regrowth: dict[str, np.ndarray] | None = None,
+    custom: Mapping[str, CustomPriors] | None = None,
+    likelihood: str = "moments",
 ) -> Model:
-    """The last two arguments serve the default model, which has no other to borrow from.
+    """Fit the data that `gather` gave. `elsewhere` and `regrowth` serve the default model, which has no other to borrow from.
 
     elsewhere: from the mode and the ranges, the departures of plots that are to inform variation alone.
     regrowth: draws of the parameters of regrowth.
@@ -109,16 +130,17 @@ def fit_gathered(
     if earlier is None and len(used) < _FEW_PLOTS:
         warn(f"{len(used)} plots are few for a long forecast. --prior default lets them lean on thousands.")
     ranges, at = _ranges(used, earlier), used.index.get_indexer(data.intervals["plot"])
-    site = site_values(used, ranges["mean"], needed_site_values(data.spec), earlier and earlier.locality)
+    needed = needed_site_values(predictors_of(data.spec, {x: own.rate for x, own in (custom or {}).items()}))
+    site = site_values(used, ranges["mean"], needed, earlier and earlier.locality)
     volume, volume_trees = fit_volume(inventory.trees, data.spec, earlier)
-    fitted = estimate(data, {name: x[at] for name, x in site.items()}, earlier, used.iloc[at])
-    scores = left_out(fitted) if earlier else None
+    fitted = estimate(data, {name: x[at] for name, x in site.items()}, earlier, used.iloc[at], custom)
+    scores, by_trees = left_out(fitted) if earlier else None, RATES if likelihood == "trees" else ()
     if scores and scores["calibrated_error"] >= scores["prior_error"]:
-        scores["held"] = hold_to_prior(fitted)
+        scores["held"] = hold_to_prior(fitted, never=by_trees) if not custom else []
     spec, shape = fitted.spec, (sampler.chains, sampler.draws, len(data.spec.guilds))
 
-    values, posteriors = {"recruitment_sd": np.broadcast_to(fitted.point.recruitment_sd, shape)}, []
-    others = elsewhere(fitted.point, ranges) if elsewhere else {}
+    values = {"recruitment_sd": np.broadcast_to(fitted.point.recruitment_sd, shape)}
+    others, posteriors, trees, rates = elsewhere(fitted.point, ranges) if elsewhere else {}, [], {}, {}
     for equation in spec.equations:
         if equation in fitted.borrowed:
             values |= as_chains(fitted.borrowed[equation], sampler)
@@ -127,10 +149,26 @@ def fit_gathered(
             )
             continue
         own = replace(sampler, seed=sampler.seed * len(ALL_EQUATIONS) + ALL_EQUATIONS.index(equation))
-        posteriors.append(
-            fit_equation(fitted.found[equation], others.get(equation), own, approximate, progress)
-        )
-        values |= posteriors[-1].draws
+        found, sds = fitted.found[equation], {}
+        if equation in by_trees:
+            assert fitted.middle is not None
+            trees[equation] = fit_trees(found, fitted.data, fitted.middle, own, approximate, progress)
+            posterior, vectors, sds, _ = trees[equation]
+            moved = found.likelihood.with_mode(vectors.mean((0, 1)), found.coefficient_prior)
+            fitted.found[equation] = found = replace(found, likelihood=moved)
+            posteriors.append(posterior)
+        else:
+            vectors = laplace_draws(found, own)
+        drawn = named_draws(found, vectors)
+        if (
+            components := variance_components(found, others.get(equation), own, approximate, progress)
+        ) is not None:
+            posteriors.append(components)
+            drawn |= components.draws | sds
+        values |= dict(sorted(drawn.items()))
+        if equation in fitted.custom:
+            sampled = equation in by_trees and not approximate
+            rates[equation] = checked_rate(found, vectors, sampled).with_trial(len(spec.guilds))
     if spec.regrowth:
         values |= as_chains(regrowth or borrowed_regrowth(earlier), sampler)
     diagnostics, table = Diagnostics.worst(each.diagnostics for each in posteriors), agreement(fitted)
@@ -142,19 +180,40 @@ def fit_gathered(
         "volume_trees": volume_trees,
         "prior": earlier and earlier.info["data"],
         "borrowed": [equation for equation in spec.equations if equation in fitted.borrowed],
+        "likelihood": likelihood,
+        "method": _METHODS[likelihood].format("a Laplace approximation" if approximate else "NUTS"),
         "sampler": asdict(sampler) | {"method": "normal approximation" if approximate else "NUTS"},
         "diagnostics": None if approximate else asdict(diagnostics) | {"converged": diagnostics.converged},
         "agreement": table.to_dict("records"),
         "left_out": scores,
         "covered": covered(used, data.with_fate("survivor")["species"], earlier),
     }
-    stats = xr.Dataset(
-        {"diverging": (("chain", "draw"), np.any([each.diverging for each in posteriors], axis=0))}
-    )
-    posterior = _dataset(values, spec, sampler)
     return Model(
-        spec, posterior, volume, fitted.point.species, ranges, _stand(data), info, stats, fitted.locality
+        spec,
+        _dataset(values, spec, sampler),
+        volume,
+        fitted.point.species,
+        ranges,
+        _stand(data),
+        info,
+        _sample_stats(posteriors),
+        fitted.locality,
+        rates,
+        pointwise_dataset(trees, fitted.data, sampler) if trees else None,
     )
+
+
+def _custom(given: Mapping[str, Rate | None], spec: Spec, earlier: Model | None) -> dict[str, CustomPriors]:
+    for name in earlier.custom_rates if earlier else ():
+        if (
+            given[name] is None
+            or isinstance(given[name], Multiplier) != earlier.custom_rates[name].multiplies
+        ):  # type: ignore[union-attr]
+            raise InputError(
+                f"The prior model's {name} is a function of your own. Give it as {name}= too, with the priors "
+                "that its parameters are to have."
+            )
+    return {name: CustomPriors(name, x, len(spec.guilds)) for name, x in given.items() if x is not None}
 
 
 def fit(
@@ -163,6 +222,10 @@ def fit(
     *,
     spec: str | Path | Spec | None = None,
     prior: str | Path | Model | None = None,
+    growth: Rate | None = None,
+    mortality: Rate | None = None,
+    recruitment: Rate | None = None,
+    likelihood: str = "moments",
     site_climate: Tabular | None = None,
     new_saplings: Tabular | None = None,
     sapling_fates: Tabular | None = None,
@@ -174,7 +237,7 @@ def fit(
     options: ReadOptions | None = None,
     progress: bool = False,
 ) -> Model:
-    """Fit growth, mortality and regeneration with NUTS, and volume where trees have one.
+    """Fit growth, mortality and regeneration, and volume where trees have one.
 
     `info["agreement"]` of the result sets the data beside the model's predictions. With a prior,
     `info["left_out"]` says whether calibration helped. Visits without tags need a prior.
@@ -183,17 +246,28 @@ def fit(
         inventory, plots, site_climate: whatever `read_inventory` takes.
         spec: the groups, classes and terms. By default those of `prior`, or of the default model.
         prior: a model to calibrate to these plots, such as "default". Without it, the data speak alone.
+        growth, mortality, recruitment: a `jfm.core.Rate` of your own, in place of the built-in one. Each leaf
+            that is a NumPyro distribution is fitted, with that prior. `jfm.core.Multiplier(rate)` multiplies
+            the built-in rate instead.
+        likelihood: "moments" estimates coefficients by the generalised method of moments, and draws them
+            from a Laplace approximation. "trees" runs NUTS on the likelihood of each tree's growth and
+            death, with plot random effects, and keeps the log-likelihoods that ArviZ's `loo` needs.
         new_saplings: for plots visited once, later counts of new saplings of the species that they had:
             plot, species, new_saplings, trees_per_ha and interval_years.
         sapling_fates: what became of such plots' saplings: plot, species, dbh_cm, interval_years and status.
         warmup, draws: for each chain.
-        approximate: draw from the normal approximation at the mode, not by NUTS. It is for trying out terms.
+        approximate: use a Laplace approximation wherever NUTS would run. It is for trying out terms.
     """
     sampler = Sampler(chains=chains, warmup=warmup, draws=draws, seed=seed, target_accept=0.8)
+    if likelihood not in _METHODS:
+        raise InputError(f"likelihood must be moments or trees, not {likelihood!r}.")
     earlier = None if prior is None else load_model(prior)
     spec = earlier.spec if earlier and spec is None else load_spec(spec or "default")
     spec = comparable(spec, earlier) if earlier else spec
     with recorded_warnings() as notes:
+        custom = _custom(
+            {"growth": growth, "mortality": mortality, "recruitment": recruitment}, spec, earlier
+        )
         inventory = read_inventory(
             inventory, plots, site_climate=site_climate, groups=tuple(spec.groups), options=options
         )
@@ -203,13 +277,20 @@ def fit(
         if fair_trees(data, "growth").sum() >= FEWEST_SURVIVORS:
             if unfollowed:
                 warn(f"In {unfollowed:,} intervals no tag is found again. They are left out of the fit.")
-            model = fit_gathered(inventory, data, earlier, sampler, approximate, progress)
+            model = fit_gathered(
+                inventory, data, earlier, sampler, approximate, progress, custom=custom, likelihood=likelihood
+            )
         elif revisited.empty:
             raise InputError("No plot was visited twice. Give two or more visits, or measured increments.")
         elif earlier is None:
             raise InputError(
                 f"Fewer than {FEWEST_SURVIVORS} trees were measured alive at two visits. Check the tags "
                 "with `jfm inspect`. Visits without tags can calibrate a model: add --prior default."
+            )
+        elif custom or likelihood == "trees":
+            raise InputError(
+                f"Fewer than {FEWEST_SURVIVORS} trees were measured alive at two visits. A rate of your own and "
+                "the likelihood of trees both need tagged trees: check the tags with `jfm inspect`."
             )
         else:
             if spec.as_dict() != earlier.spec.as_dict():

@@ -58,7 +58,7 @@ def _rows(spec: Spec, estimate: Estimate, scale: np.ndarray | float) -> pd.DataF
             "observed": cells.observed * scale,
             "predicted": expected * scale,
             "variance": variance * scale**2,
-            "whole": cells.exposure * (cells.years / 100 if cells.link == "deaths" else 1),
+            "whole": cells.exposure * (cells.years / 100 if cells.equation == "mortality" else 1),
         }
     )
 
@@ -129,13 +129,15 @@ def left_out(fitted: Estimates) -> dict[str, Any] | None:
         return None
     errors = np.zeros((2, len(spans)))
     for estimate in (each for name, each in fitted.found.items() if name in MEASURES):
-        problem, prior = estimate.problem, estimate.index.of_coefficients(estimate.prior)
-        cells, before = problem.cells, problem.expected(prior.mean)[0]
+        problem, prior, cells = estimate.problem, estimate.coefficient_prior, estimate.problem.cells
+        # The rival is the prior model's own equation, also where a user's function takes its place.
+        built_in = EstimatingEquations(cells, fitted.spec.applies(estimate.index.equation), spans)
+        before = built_in.expected(estimate.prior.mean)[0]
         after = before.copy()
         for held in (fold[cells.interval] == each for each in range(fold.max() + 1)):
             if held.any() and not held.all():
                 mode = (
-                    EstimatingEquations(cells.where(~held), problem.free, spans)
+                    EstimatingEquations(cells.where(~held), problem.free, spans, problem.custom)
                     .solve(prior, estimate.mode)
                     .mode(prior)
                 )

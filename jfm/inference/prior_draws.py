@@ -55,7 +55,7 @@ def borrowed_equation(
     spec: Spec, equation: str, earlier: Model | None
 ) -> tuple[list[str], dict[str, np.ndarray]]:
     """The equation's terms, and the draws of its coefficients and spreads."""
-    donor = earlier if earlier and equation in earlier.spec.equations else default_model()
+    donor = earlier if earlier and equation in earlier.equations else default_model()
     guilds, merged = _donors(spec, donor.spec)
     draws = {equation: flat_draws(donor, equation)[:, guilds]}
     for name, spread in VARIANCE_PRIORS[equation].items():

@@ -4,6 +4,7 @@ A widened prior lets each rate follow the plots. If the prior suits them already
 chance, and predict worse than before. Even without the widening they do, if the prior has seen these plots.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 
 from jfm.inference.estimation import Estimate, Estimates
@@ -24,14 +25,14 @@ def _unmoved(estimate: Estimate, fitted: Estimates) -> Estimate:
     )
 
 
-def hold_to_prior(fitted: Estimates) -> list[str]:
+def hold_to_prior(fitted: Estimates, never: Collection[str] = ()) -> list[str]:
     """Give each equation the prior's coefficients if those match its data, and name the equations."""
     assert fitted.earlier is not None
     before = fitted.earlier.spec
     unmoved = {
         name: _unmoved(each, fitted)
         for name, each in fitted.found.items()
-        if name in MEASURES and getattr(fitted.spec, name) == getattr(before, name)
+        if name in MEASURES and name not in never and getattr(fitted.spec, name) == getattr(before, name)
     }
     table = agreement(replace(fitted, found=fitted.found | unmoved))
     failed = set(table.loc[~table["agrees"].where(table["of"] != "all", within_chance(table)), "measure"])

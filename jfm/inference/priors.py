@@ -9,15 +9,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from scipy.special import logit
 
 from jfm.errors import InputError
 from jfm.forest.model import Model
 from jfm.forest.predictors import CLIMATIC, OF_SIZE, SITE_COLUMNS, SPECIES_EFFECTS
 from jfm.forest.spec import Spec
-from jfm.inference.gmm import LaplaceApproximation, Normal
-from jfm.inference.sampling.mode import Matrix
+from jfm.inference.gmm import LaplaceApproximation
+from jfm.inference.sampling.mode import Matrix, Normal
 from jfm.models.forest.terms import Term
 
 
@@ -133,16 +133,7 @@ class ParameterIndex:
         return [place for place, (own, _) in enumerate(self.labels) if own == key]
 
     def of_coefficients(self, normal: Normal) -> Normal:
-        count = len(self.cells)
-        return Normal(normal.mean[:count], normal.covariance[:count, :count])
-
-    def unpack(self, vector: Float[Array, " n"]) -> tuple[Float[Array, "group term"], dict[str, Array]]:
-        shape, free = (len(self.groups), len(self.terms)), vector[: len(self.cells)]
-        pairs = enumerate(VARIANCE_PRIORS[self.equation].items(), len(self.cells))
-        components = {name: prior.link.forward(vector[at]) for at, (name, prior) in pairs}
-        if len(free) == math.prod(shape):
-            return free.reshape(shape), components
-        return jnp.zeros(shape, vector.dtype).at[tuple(np.array(self.cells).T)].set(free), components
+        return normal.part(slice(len(self.cells)))
 
     def pack(self, model: Model) -> dict[tuple[Term | str, str], Float[np.ndarray, " draw"]]:
         """The draws of each label that the model has."""
@@ -173,9 +164,9 @@ def pooled_prior(index: ParameterIndex, between: dict[Term, float] | None = None
         prior.mean[places] = _ASSUMED.get((index.kind, term), (0, 1))[0] if term else scale.constant
         own = (between or {}).get(term, sd / 2)
         _exchangeable(prior.covariance, places, sd if term else scale.constant_sd, own)
-    for name, prior in VARIANCE_PRIORS[index.equation].items():
-        prior.mean[index.places(name)] = prior.link.inverse(prior.median)
-        _exchangeable(prior.covariance, index.places(name), prior.sd, 0)
+    for name, usual in VARIANCE_PRIORS[index.equation].items():
+        prior.mean[index.places(name)] = usual.link.inverse(usual.median)
+        _exchangeable(prior.covariance, index.places(name), usual.sd, 0)
     return prior
 
 
@@ -229,7 +220,7 @@ def _departure(index: ParameterIndex, term: Term) -> float:
 def earlier_prior(index: ParameterIndex, earlier: Model, widening: float = 1) -> Normal:
     """An earlier posterior, widened because this is another forest. New terms take the pooled prior."""
     mean, covariance = pooled_prior(index)
-    if index.equation not in earlier.spec.equations:
+    if index.equation not in earlier.equations:
         return Normal(mean, covariance)
     old = ParameterIndex.of(earlier.spec, index.equation).pack(earlier)
     # How patchy new trees are depends above all on the size of the plots, so it does not carry over.

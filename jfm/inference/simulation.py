@@ -10,15 +10,15 @@ import pandas as pd
 from jfm.errors import InputError
 from jfm.forest.examples import examples
 from jfm.forest.model import Model
-from jfm.forest.observations.outcomes import TYPICAL_GROWTH, residual_variance
 from jfm.forest.published import load_model
 from jfm.forest.stands import Tally
 from jfm.io.inventory.read import Inventory, read_inventory
 from jfm.models.forest.dynamics import Rates
+from jfm.models.forest.likelihood import TYPICAL_GROWTH, residual_variance
 from jfm.models.forest.random_effects import PERIOD_YEARS
-from jfm.projection.engine.devices import compiler_options
+from jfm.models.fusion import compiler_options
 from jfm.projection.experiment import Settings, prepare
-from jfm.projection.simulate import first_rates
+from jfm.projection.members import starting_rates
 
 # Trees/ha for one tree on FIA's four subplots.
 _WEIGHT, _FIRST_YEAR = 14.87, 2015
@@ -42,7 +42,12 @@ def _first_visits(count: int, limit: float, rng: np.random.Generator) -> tuple[p
 
 
 def _second_visits(
-    truth: Model, first: pd.DataFrame, names: list[str], rates: Rates, rng: np.random.Generator
+    truth: Model,
+    first: pd.DataFrame,
+    names: list[str],
+    rates: Rates,
+    ingrowth: np.ndarray,
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
     tally, rows = (
         Tally.of(first, pd.Index(names).get_indexer(first["plot"]), truth.spec),
@@ -61,10 +66,7 @@ def _second_visits(
 
     shape = truth.posterior["ingrowth_shape"].item()
     found = rng.poisson(
-        np.asarray(rates.ingrowth)
-        * PERIOD_YEARS
-        / _WEIGHT
-        * rng.gamma(shape, 1 / shape, rates.ingrowth.shape)
+        np.asarray(ingrowth) * PERIOD_YEARS / _WEIGHT * rng.gamma(shape, 1 / shape, ingrowth.shape)
     )
     group, plot = (np.repeat(index.ravel(), found.ravel()) for index in np.indices(found.shape))
     size = truth.spec.overstorey_cm + TYPICAL_GROWTH * PERIOD_YEARS / 2
@@ -98,7 +100,7 @@ def simulate_plots(plots: int = 40, *, model: str | Path | Model = "default", se
         truth,
         first,
         experiment.plots,
-        jax.jit(first_rates, compiler_options=compiler_options())(experiment.config, batch)[1],
+        *jax.jit(starting_rates, compiler_options=compiler_options())(experiment.config, batch)[1:],
         rng,
     )
     visits = [

@@ -22,16 +22,17 @@ from jfm.forest.observations.intervals import Remeasurements
 from jfm.forest.smallest import measured_from
 from jfm.forest.spec import Spec
 from jfm.forest.stands import stand_tables
-from jfm.inference.equations import approximate_posterior
-from jfm.inference.sampling.nuts import Posterior, Sampler, Target, sample
+from jfm.inference.sampling.nuts import Posterior, Sampler, Target, approximate_posterior, sample
 from jfm.inference.validation.cases import Cases, cases_of
 from jfm.inference.validation.prediction import experiment_of
 from jfm.io.inventory.read import Inventory
 from jfm.models.forest.stand import tree_area
+from jfm.models.fusion import compiler_options
 from jfm.projection.engine.batches import take
-from jfm.projection.engine.devices import compiler_options
+from jfm.projection.engine.blocks import in_blocks
+from jfm.projection.members import Config, MemberInputs, build
 from jfm.projection.settings import Settings
-from jfm.projection.simulate import Config, MemberInputs, simulate
+from jfm.projection.simulate import simulate
 
 SIZES = {"under 12.7 cm": 0.0, "12.7 to 25 cm": 12.7, "25 to 40 cm": 25.0, "over 40 cm": 40.0}
 
@@ -91,7 +92,7 @@ def _projected(
     regrowth = draws.regrowth and replace(draws.regrowth, **scaled)
     batch = replace(batch, draws=replace(draws, coefficients=coefficients, regrowth=regrowth))
     return jnp.tensordot(
-        weights, simulate(config, batch, ()).last.trees * batch.stands.measured[:, None], 2
+        weights, simulate(*build(config, batch), rewrite=False)[0].trees * batch.stands.measured[:, None], 2
     ).T
 
 
@@ -197,13 +198,12 @@ def fit_totals(
         compiled = jax.jit(_projected, compiler_options=compiler_options())
 
         def run(values: np.ndarray, stands: MemberInputs) -> np.ndarray:
-            """In pieces of one width, so that plots and slopes share a compilation."""
-            lanes = np.minimum(np.arange(values.shape[1] + -values.shape[1] % 64), values.shape[1] - 1)
-            parts = [
-                compiled(values[:, at], moves, weights, config, take(stands, at))
-                for at in lanes.reshape(-1, 64)
-            ]
-            return np.concatenate(parts)[: values.shape[1]]
+
+            def block(at: np.ndarray, _: int) -> Array:
+                return compiled(values[:, at], moves, weights, config, take(stands, at)).T
+
+            # In blocks of one width, so that plots and slopes share a compilation.
+            return in_blocks(block, values.shape[1], 64).T
 
         predicted = run(np.zeros((len(every), len(kept))), batch)
         steps = np.repeat(np.eye(len(every) + 1)[1:] * 1e-4, len(spells), 1)
@@ -212,7 +212,7 @@ def fit_totals(
         slopes = np.moveaxis((np.array(others) - base) / 1e-4, 0, -1)
 
         begun, observed = (np.tensordot(weights, each, 2).T for each in (first, last))
-        random = (
+        periods = (
             slopes[..., len(shifts) :] * np.array(list(_SPELL_SD.values())) / np.sqrt(spells)[:, None, None]
         )
         allowed = np.where(np.arange(len(weights)) == 0, *coarseness)
@@ -223,7 +223,7 @@ def fit_totals(
                 for at in range(len(spells))
             ]
         )
-        errors += random @ random.swapaxes(1, 2) + rough[:, None] * np.eye(len(weights))
+        errors += periods @ periods.swapaxes(1, 2) + rough[:, None] * np.eye(len(weights))
         # A pooled stand does not grow quite as its plots do on average, so only its change is used.
         target = base + pooling.T @ (observed - predicted)
         own = {name: x[: len(shifts)] for name, x in moves.items()}

@@ -121,6 +121,8 @@ def fit_untagged(
         "trees": {"tallied": len(totals.cases.last.dbh)},
         "prior": earlier.info["data"],
         "borrowed": [],
+        "likelihood": "stand tables",
+        "method": f"Shifts of the prior's rates by {'a Laplace approximation' if approximate else 'NUTS'}, through the projection",
         "sampler": asdict(sampler) | {"method": "normal approximation" if approximate else "NUTS"},
         "diagnostics": diagnostics,
         "agreement": table.to_dict("records"),
@@ -134,5 +136,9 @@ def fit_untagged(
     }
     stats = xr.Dataset({"diverging": (("chain", "draw"), totals.posterior.diverging)})
     return replace(
-        earlier, posterior=shifted(posterior, totals, list(totals.shifts)), info=info, sample_stats=stats
+        earlier,
+        posterior=shifted(posterior, totals, list(totals.shifts)),
+        info=info,
+        sample_stats=stats,
+        log_likelihood=None,
     )

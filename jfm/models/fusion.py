@@ -1,20 +1,45 @@
-"""Where one pass over the members ends and the next begins.
+"""All that leans on the habits of XLA's CPU compiler. None of it changes a number: it can only be slow.
 
-Left alone, XLA fuses a year into a few loops that work out the stand's sums and slopes again in every cell,
-and are too long to vectorise. `projection/engine/devices.py` has the option that makes a CPU keep the marks.
+Left alone, XLA fuses a year of the forest into a few loops that work out the stand's sums again in every
+cell, and it hands short sums to a library that is made for long ones. `materialize` marks where a loop should
+end. XLA keeps the marks under `compiler_options`, which only the outermost `jax.jit` can take. Under anyone
+else's, `rewritten` has the same effect from inside the program.
 """
 
-from typing import TypeVar
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
 from jaxtyping import Array, Float
 
 Arrays = TypeVar("Arrays")
 
+CPU_BLOCK = 128
+"""The members to run at once on a CPU, so that their arrays stay in a core's cache."""
+
+# These are not a stable interface, so each is used only where the installed XLA takes it.
+_QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+_CPU_OPTIONS = _QUICK_COMPILING | {
+    # With those two, these compile a year three times as fast, and its short loops run about as well.
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    # The first pass would drop the marks before loops are fused. The second would split each loop between
+    # threads, when every core already has a block of its own.
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    # The kernel library is quick at matrix products, but slower than a fused loop at short sums.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_enable_fast_min_max": True,
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+}
+
 
 def materialize(values: Arrays) -> Arrays:
-    """`values`, computed once and held in memory, as are their gradients. No number changes."""
+    """`values`, computed once and held in memory, as are their gradients."""
     # An extra axis keeps XLA from writing a large result over its input, which it would not vectorise.
     held = jax.lax.optimization_barrier(
         jax.tree.map(lambda x: x.reshape(1, *x.shape) if jnp.ndim(x) > 2 else x, values)
@@ -31,6 +56,110 @@ def materialize_gradient(values: Float[Array, "..."]) -> Float[Array, "..."]:
 materialize_gradient.defjvp(lambda values, tangents: (values[0], materialize(tangents[0])))
 
 
-def by_member(values: Float[Array, "_ _ member"]) -> Float[Array, " member"]:
-    """The sum over the first two axes, as two short sums. XLA would not vectorise one long one."""
-    return materialize(values.sum(1)).sum(0)
+def _accepted(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def compiler_options(projection: bool = True) -> dict[str, Any]:
+    """XLA's options for code that runs the projection or, without one, just to compile quickly."""
+    options = (_CPU_OPTIONS if projection else _QUICK_COMPILING) if jax.default_backend() == "cpu" else {}
+    if not options or _accepted(options):
+        return options
+    return {name: value for name, value in options.items() if _accepted({name: value})}
+
+
+def _barrier(value: Array) -> Array:
+    """A barrier inside a call that XLA will not inline, and so cannot fuse across."""
+    with set_xla_metadata(inlineable="false"):
+        return jax.jit(jax.lax.optimization_barrier)(value)
+
+
+def _sum(axes: tuple[int, ...], value: Array) -> Array:
+    """A sum whose reducer the kernel library does not recognise."""
+    return jax.lax.reduce(value, value.dtype.type(0).item(), lambda a, b: a - (-b), axes)
+
+
+@functools.lru_cache(4096)
+def _stand_in(axes: tuple[int, ...] | None, aval: Any) -> Any:
+    """The one equation of a barrier, or of a sum over `axes`."""
+    function = _barrier if axes is None else functools.partial(_sum, axes)
+    return jax.make_jaxpr(function)(aval).eqns[-1]
+
+
+def _swapped(value: Any) -> Any:
+    """A jaxpr with stand-ins for its barriers and sums, at any depth. Other values stay as they are."""
+    if type(value) in (tuple, list):
+        return type(value)(map(_swapped, value))
+    if isinstance(value, core.ClosedJaxpr) and not isinstance(value, core.Jaxpr):
+        return value.replace(jaxpr=_swapped(value.jaxpr))
+    if not isinstance(value, core.Jaxpr):
+        return value
+    eqns = []
+    for eqn in value.eqns:
+        name = eqn.primitive.name
+        if name == "optimization_barrier" or (name == "reduce_sum" and eqn.outvars[0].aval.dtype.kind == "f"):
+            for old, new in zip(eqn.invars, eqn.outvars, strict=True):
+                like = _stand_in(eqn.params.get("axes"), old.aval)
+                eqns.append(like.replace(invars=[old, *like.invars[1:]], outvars=[new]))
+        else:
+            eqns.append(eqn.replace(params={key: _swapped(x) for key, x in eqn.params.items()}))
+    return value.replace(eqns=eqns)
+
+
+def _replayed(function: Callable[[], Arrays]) -> Arrays:
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    return jax.tree.unflatten(jax.tree.structure(shapes), core.jaxpr_as_fun(_swapped(closed))())
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _call(function: Callable[..., list[Array]], *arguments: Array) -> list[Array]:
+    return _replayed(lambda: function(*arguments))
+
+
+def _transposed(places: Sequence[int], shapes: Sequence[Any], linear: Any, slopes: list[Any]) -> dict:
+    # Results that have no slope are left out, so that what only they need is not differentiated.
+    used = [at for at, x in enumerate(slopes) if not isinstance(x, jax.custom_derivatives.SymbolicZero)]
+    backward = jax.linear_transpose(
+        lambda *x: [each for at, each in enumerate(linear(*x)) if at in used], *shapes
+    )
+    return dict(zip(places, backward([slopes[at] for at in used]), strict=True))
+
+
+def _forward(function: Callable[..., list[Array]], *arguments: Any) -> tuple[list[Array], Any]:
+    moving = {at: x.value for at, x in enumerate(arguments) if x.perturbed and x.value.dtype.kind == "f"}
+
+    def of_moving(*values: Array) -> list[Array]:
+        given = dict(zip(moving, values, strict=True))
+        return function(*(given.get(at, x.value) for at, x in enumerate(arguments)))
+
+    results, linear = _replayed(lambda: jax.linearize(of_moving, *moving.values()))
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in moving.values()]
+    backward = jax.tree_util.Partial(functools.partial(_transposed, list(moving), shapes), linear)
+    return results, (backward, [None] * len(arguments))
+
+
+def _backward(_: Any, residuals: Any, slopes: list[Any]) -> tuple[Array | None, ...]:
+    backward, nothing = residuals
+    found = _replayed(lambda: backward(slopes))
+    return tuple(map(found.get, range(len(nothing))))
+
+
+_call.defvjp(_forward, _backward, symbolic_zeros=True)
+
+
+def rewritten(function: Callable[[], Arrays]) -> Arrays:
+    """`function()`, in a form that is quick under XLA's default options, as is its reverse-mode gradient.
+
+    Editing the model would not do, since a gradient makes sums of its own, and so does a user's code.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    # All that it closes over becomes an argument, and so can be differentiated.
+    plain = lambda *arguments: jax.core.eval_jaxpr(closed.jaxpr, arguments)  # noqa: E731
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), jax.jit(lambda *x: _call(plain, *x))(*closed.consts)
+    )

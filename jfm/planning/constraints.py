@@ -13,9 +13,8 @@ from jfm.io.tables.table import listing
 from jfm.planning.evaluation.members import Members
 from jfm.planning.evaluation.outcomes import Outcomes, Results, unit_of
 from jfm.planning.evaluation.sample import Sample
+from jfm.planning.solvers.ascent import AIMED
 
-AIMED = 0.002
-"""The share of a floor by which a search may fall short of it, and count it as met."""
 TOLERANCE, PROBABILITY_TOLERANCE = 0.01, 0.02
 """What a floor or a limit, and a probability, may fall short by on fresh members, beyond sampling error."""
 

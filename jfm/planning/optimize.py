@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax
 
@@ -12,7 +12,8 @@ from jfm.errors import recorded_warnings, warn
 from jfm.io.kinds import InventoryLike, PlotsLike, Tabular
 from jfm.io.systems import to_metric
 from jfm.planning.assembly import Asked, assemble
-from jfm.planning.evaluation.outcomes import METRIC_OF, unit_of
+from jfm.planning.evaluation.outcomes import METRIC_OF, OWN, unit_of
+from jfm.planning.evaluation.own_objective import Objective, OwnObjective
 from jfm.planning.limits import Limits
 from jfm.planning.objectives import Goal, floor_levels, objective_weights
 from jfm.planning.plan import Plan
@@ -72,7 +73,8 @@ def optimize(
     plots: PlotsLike = None,
     *,
     method: str = "robust",
-    objective: str | Mapping[str, float] = "npv",
+    objective: str | Mapping[str, float] | Objective = "npv",
+    metrics: Mapping[str, Callable[..., Any]] | None = None,
     floors: Mapping[str, float] | None = None,
     floor_probability: float | None = None,
     each_stand: bool = False,
@@ -113,7 +115,10 @@ def optimize(
         method: "robust", one schedule for all scenarios; "rule", a marking rule that reacts to the stand;
             "even-aged", the year of a clearcut or shelterwood; "tree", decisions that follow the climate and
             fire regime seen so far; or "single", a plan for each scenario as if it were known from the start.
-        objective: npv, carbon, species_diversity or size_diversity; or a mapping from these to weights.
+        objective: npv, carbon, species_diversity or size_diversity; a mapping from these to weights; or a JAX
+            function that makes one number of a mapping from the names of metrics to arrays of [year, member].
+            Its members are equally likely, their number varies, and its metrics are in metric units.
+        metrics: your own, by name, for such a function to read.
         floors: the least carbon or diversity, as means over the years; or the least basal_area, large_trees
             or share of a group, such as oak_share, after each cut.
         floor_probability: with which each floor holds in each stand. By default only its mean must hold.
@@ -143,9 +148,10 @@ def optimize(
     chosen = Settings.of(settings)
     limits = Limits(even_flow, bool(non_declining), least_income, least_carbon, largest_area)
     closed = [str(plot) for plot in ([off_limits] if isinstance(off_limits, str | int) else off_limits or ())]
+    own = OwnObjective(objective, chosen.years) if callable(objective) else None
     asked = Request(
         method=str(method).replace("_", "-"),
-        weights=objective_weights(objective),
+        weights={OWN: 1.0} if callable(objective) else objective_weights(objective),
         levels=floor_levels(floors),
         floor_probability=floor_probability,
         each_stand=each_stand,
@@ -169,11 +175,13 @@ def optimize(
         starts=starts,
         steps=steps,
         units=chosen.units,
+        own=own,
     )
     with recorded_warnings() as notes, jax.enable_x64(False):
         cases, climates, fires, sources = futures(climate, fire, scenarios, asked.stages, chosen.options)
-        metrics = [METRIC_OF[name] for name in asked.names(report_carbon) if name in METRIC_OF]
-        chosen = replace(chosen, climate=climates, fire=fires, metrics=metrics, years=asked.horizon)
+        needed: list[Any] = [METRIC_OF[name] for name in asked.names(report_carbon) if name in METRIC_OF]
+        needed += [*(own.metrics if own else ()), metrics or {}]
+        chosen = replace(chosen, climate=climates, fire=fires, metrics=needed, years=asked.horizon)
         experiment = prepare(inventory, plots, chosen)
         experiment = replace(experiment, sources=experiment.sources | sources)
         trials = asked.lay_out(experiment, grow_tree(cases, experiment, asked.stages))

@@ -21,6 +21,7 @@ from jfm.planning.constraints import Floors
 from jfm.planning.evaluation.appraisal import Appraiser
 from jfm.planning.evaluation.members import Population
 from jfm.planning.evaluation.outcomes import METRIC_OF, SHARE, Outcomes, series_of, unit_of
+from jfm.planning.evaluation.own_objective import OwnObjective
 from jfm.planning.evaluation.runner import Runner, Watched
 from jfm.planning.evaluation.sample import Sample
 from jfm.planning.limits import Limits
@@ -66,7 +67,10 @@ def _watched(spec: Spec, large_dbh: float, shares: Sequence[str]) -> Watched:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Request:
-    """The arguments of `optimize`. `weights` and `levels` are its objective and its floors."""
+    """The arguments of `optimize`. `weights` and `levels` are its objective and its floors.
+
+    own: the objective, if it is a user's function.
+    """
 
     method: str
     weights: Mapping[str, float]
@@ -93,6 +97,7 @@ class Request:
     starts: int
     steps: int
     units: str
+    own: OwnObjective | None = None
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -136,6 +141,11 @@ class Request:
             ),
             f"{kind} takes one objective, and no cvar or trade_off. Give other criteria as floors.": (
                 own and (len(self.weights) > 1 or self.cvar or self.trade_off)
+            ),
+            "An objective of your own judges one plan on all members together. It takes no per_stand, limits "
+            "on the whole, cvar, terminal_value, trade_off or method single: write those into it.": (
+                self.own
+                and (self.per_stand or self.cvar or self.terminal or self.trade_off or method == "single")
             ),
             "An even-aged plan cuts every size. Leave sizes (--cut-size) out.": method == "even-aged"
             and self.sizes,
@@ -215,6 +225,7 @@ class Request:
                 self.years,
                 self.horizon,
                 experiment.settings.economics.discount_rate,
+                self.own,
             )
             for x in (False, self.report_carbon)
         )

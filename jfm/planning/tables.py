@@ -35,7 +35,7 @@ def _cuts(judge: Appraiser, labels: pd.DataFrame, values: Decisions, yields: np.
         return rows
     seedlings = (values[..., len(labels) :] * form.seedlings.sum(1)).round()
     part, stage, planting = np.nonzero(seedlings)
-    guilds = np.array(judge.experiment.model.spec.guilds)[form.seedlings.argmax(1)]
+    guilds = np.array((spec := judge.experiment.model.spec).guilds)[spec.parents][form.seedlings.argmax(1)]
     planted = {"year": stages[stage], "group": guilds[planting], "size": "all"} | dict.fromkeys(columns, 0.0)
     both = [
         rows.assign(plant_per_ha=0.0),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jfm.errors import InputError, warn
 from jfm.forest.carbon import carbon_cycle
 from jfm.forest.coverage import warn_of_strangers
 from jfm.forest.economics import volume_equation
+from jfm.forest.kinds import kinds_of, tracking, untracked
 from jfm.forest.model import Model, require_usable
 from jfm.forest.places import places_of
 from jfm.forest.predictors import CLIMATE, SITE_COLUMNS
@@ -27,25 +29,30 @@ from jfm.io.inventory.read import Inventory, read_inventory
 from jfm.io.kinds import InventoryLike, PlotsLike
 from jfm.io.tables.table import listing
 from jfm.models.forest.managed import State
+from jfm.models.forest.processes import tracks_of
 from jfm.projection.account_errors import account_errors
 from jfm.projection.calendar import USUAL_START, chosen_years, year_of
+from jfm.projection.custom import Custom, UserCode, checked_processes
 from jfm.projection.engine.batches import Choice, Index, assemble, take
-from jfm.projection.engine.blocks import Members, Shared, in_blocks
+from jfm.projection.engine.blocks import Members, Shared, run_members
+from jfm.projection.faults import try_out
 from jfm.projection.input_units import in_metric
 from jfm.projection.inputs import among_neighbours, posterior_draws, stand_arrays, stand_keys, warn_outside
-from jfm.projection.metrics import chosen_metrics, describe
-from jfm.projection.scenarios.crossing import Listed, cross, listed_places
+from jfm.projection.members import Config, Draws, MemberInputs, Scenarios, Stands
+from jfm.projection.metrics import chosen_metrics, describe, own_metrics
+from jfm.projection.scenarios.crossing import Listed, cross, listed_places, own_harvests
 from jfm.projection.settings import AXES, Settings
-from jfm.projection.simulate import Config, Draws, MemberInputs, Scenarios, Stands
 from jfm.projection.starts import history, stumps
 
 # Denser than any but the rarest eastern forest (m²/ha).
 _IMPLAUSIBLE_BASAL_AREA = 90
+# Few, and unlike the length of any other axis, so that a wrong shape shows.
+_TRIAL_MEMBERS = 5
 _SITES = (*SITE_COLUMNS.values(), "site_index_m", "area_ha", "latitude", "longitude", "climate_estimated")
 
 
 def single_precision(tree: PyTree) -> PyTree:
-    kinds = {"f": np.float32, "i": np.int32, "u": np.uint32}
+    kinds = {"f": np.float32, "i": np.int32, "u": np.uint32, "b": bool}
     return jax.tree.map(lambda x: np.asarray(x, kinds[np.asarray(x).dtype.kind], order="C"), tree)
 
 
@@ -53,6 +60,7 @@ def single_precision(tree: PyTree) -> PyTree:
 class Experiment:
     """stands, draws and scenarios each have their own last axis; `batch` lines them up by member.
 
+    model: with the tracked species among the guilds of its specification.
     labels: the climates, fires and harvests, which `scenarios` crosses in that order.
     areas: each stand's weight in the mean, adding to one.
     resumed: states to go on from, by scenario, stand and member on one flat last axis.
@@ -108,6 +116,16 @@ class Experiment:
         """The number of scenarios, stands and members."""
         return int(np.prod([len(self.labels[axis]) for axis in AXES])), len(self.plots), self.settings.members
 
+    @cached_property
+    def shared(self) -> Shared:
+        """What all members share, on the devices."""
+        return Shared(self.config, self.draws, self.scenarios).uploaded()
+
+    @cached_property
+    def on_first_device(self) -> Shared:
+        with jax.enable_x64(False):
+            return jax.device_put(Shared(self.config, self.draws, self.scenarios))
+
     def batch(self, scenario: Index, stand: Index, member: Index) -> MemberInputs:
         resumed = self.resumed and take(
             self.resumed, np.ravel_multi_index((scenario, stand, member), self.shape)
@@ -124,12 +142,11 @@ class Experiment:
         """
         chosen = take(self.stands, stands)
         stand, member = np.indices((chosen.trees.shape[-1], len(choice.draw))).reshape(2, -1)
-        shared = Shared(self.config, self.draws, self.scenarios)
-        return in_blocks(compiled, shared, Members(chosen, take(choice, member)), stand, block)
+        return run_members(compiled, self.shared, Members(chosen, take(choice, member)), stand, block)
 
 
 def _needed(settings: Settings, model: Model, scenarios: Scenarios, carbon: bool) -> set[str]:
-    needed = needed_site_values(model.spec)
+    needed = needed_site_values(model.predictors)
     if carbon or scenarios.fire is not None:
         needed |= set(CLIMATE)
     if scenarios.fire is not None and scenarios.fire.pc2fm.any():
@@ -157,7 +174,20 @@ def soil_stocks(stock: float | Mapping[str, float] | None, plots: list[str]) -> 
     return np.array([stocks.get(plot, 0) for plot in plots], float)
 
 
-def _stands(inventory: Inventory, model: Model, settings: Settings, needed: set[str]) -> tuple[Stands, Mix]:
+def _columns(inventory: Inventory, site: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The numeric columns of the table of plots, with the values that the model uses in any gaps."""
+    table = inventory.plots.select_dtypes("number")
+    table = table.join(
+        getattr(inventory, "attributes", table[[]]).drop(columns=table.columns, errors="ignore")
+    )
+    filled = {column: site[name] for name, column in SITE_COLUMNS.items()} | {
+        "site_index_m": site["site_index"]
+    }
+    return {str(name): x.to_numpy(float) for name, x in table.items()} | filled
+
+
+def _stands(inventory: Inventory, experiment: Experiment, needed: set[str]) -> tuple[Stands, Mix]:
+    model, settings = experiment.model, experiment.settings
     spec, plots, trees = model.spec, inventory.plots, inventory.last_visit()
     limits = measured_from(inventory, spec)
     limit, starts = limits.to_numpy(), inventory.visits.drop_duplicates("plot", keep="last")
@@ -175,23 +205,44 @@ def _stands(inventory: Inventory, model: Model, settings: Settings, needed: set[
     stands = replace(
         among_neighbours(stands, places_of(plots), settings.seed, settings.shared_fire),
         soil=soil_stocks(in_metric(settings).carbon.soil_stock, list(plots.index)),
-        past=history(model, inventory, limits, starts) if settings.history else None,
+        past=history(replace(model, spec=untracked(spec)), inventory, limits, starts)
+        if settings.history
+        else None,
+        columns=_columns(inventory, site) if experiment.config.extensible else None,
         stumps=stumps(model, inventory, starts),
     )
     return stands, mix
 
 
-def lay_out(settings: Settings, first_year: int = 0) -> tuple[Experiment, set[str]]:
+def _custom(settings: Settings, model: Model) -> tuple[Custom, list[str]]:
+    """The user's code, and all that the run tracks."""
+    rates = {name: own.rate() for name, own in model.custom_rates.items()}
+    custom = Custom(
+        rates, checked_processes(settings.processes), own_harvests(settings), own_metrics(settings.metrics)
+    )
+    wanted = [
+        *settings.track,
+        *(name for parts in custom[1:] for x in parts.values() for name in tracks_of(x)),
+    ]
+    names: dict[str, str] = {}
+    for name in wanted:
+        names.setdefault(name.lower(), name)
+    return custom, sorted(names.values(), key=str.lower)
+
+
+def lay_out(settings: Settings, first_year: int = 0, extensible: bool = False) -> tuple[Experiment, set[str]]:
     """An experiment that has no stands yet, and the site values that they will have to supply."""
     dated = settings.start_year is not None
     given = settings if dated else replace(settings, start_year=USUAL_START)
     settings, model = in_metric(given), load_model(settings.model)
     require_usable(model, settings.audit)
-    spec, years = model.spec, first_year + np.arange(1, settings.years + 1)
-    metrics = chosen_metrics(settings.metrics, spec)
+    (custom, tracked), model_hash = _custom(settings, model), model.hash
+    model, extensible = replace(model, spec=tracking(model.spec, tracked)), extensible or any(custom[1:])
+    spec, years, kinds = model.spec, first_year + np.arange(1, settings.years + 1), kinds_of(model.spec)
+    metrics = chosen_metrics(settings.metrics, kinds)
     labels, scenarios, cuts, sources, listed = cross(settings, model, years)
     paid = "npv" in metrics and settings.economics.carbon_price > 0
-    carbon = paid or any(describe(name).carbon for name in metrics)
+    carbon = paid or bool(custom.metrics) or any(describe(name).carbon for name in metrics)
     valuation = Valuation.of(
         model, settings.economics, settings.log_rule, settings.carbon.biomass, settings.options
     )
@@ -199,13 +250,17 @@ def lay_out(settings: Settings, first_year: int = 0) -> tuple[Experiment, set[st
     config = Config(
         grid=spec.grid,
         scaling=spec.scales,
-        growth_link=spec.growth_link,
+        equations=tuple((name, spec.terms(name), spec.link(name)) for name in model.equations),
+        kinds=kinds,
+        extensible=extensible,
         last_year=int(years[-1]),
         noisy=settings.noise,
         sampled_fire=True,
         years=years,
+        start_year=np.array(given.start_year),
         lethal=fire_lethality(spec.grid.diameters, spec.guild_likes),
         bark=bark_logits(spec.guild_traits) if scenarios.fire and scenarios.fire.char.any() else None,
+        underburn=bark_logits(spec.guild_traits) if extensible else None,
         traits=regrowth_traits(spec.grid.diameters, spec.guild_traits),
         volume=volume_equation(model, settings.economics),
         market=valuation.market(settings.economics),
@@ -213,11 +268,12 @@ def lay_out(settings: Settings, first_year: int = 0) -> tuple[Experiment, set[st
         carbon=carbon_cycle(spec, settings.carbon) if carbon else None,
         products=valuation.products,
         table_years=tabled[1:-1] if len(tabled) > 2 else None,
+        custom=UserCode.of(custom),
     )
     draws = posterior_draws(model, settings.seed, settings.climate_share)
     draws = replace(draws, errors=account_errors(settings, model, len(draws.char), int(years[-1])))
     config, draws, scenarios = single_precision((config, draws, scenarios))
-    sources |= {"prices": valuation.prices.hash, "model": model.hash}
+    sources |= {"prices": valuation.prices.hash, "model": model_hash}
     no_stands: Any = None
     experiment = Experiment(
         model, given, metrics, labels, [], np.zeros(0), config, no_stands, draws, scenarios, sources
@@ -229,7 +285,7 @@ def lay_out(settings: Settings, first_year: int = 0) -> tuple[Experiment, set[st
 
 def with_stands(experiment: Experiment, stands: Stands, plots: list[str], areas: np.ndarray) -> Experiment:
     """Add the stands, and warn where they or their climates leave the model's fitted range."""
-    used, path = needed_site_values(experiment.model.spec), experiment.scenarios.climate
+    used, path = needed_site_values(experiment.model.predictors), experiment.scenarios.climate
     reached: dict[str, Any] = {name: stands.site[name] for name in sorted(used)}
     extremes = [
         path.at(*(np.full_like(path.keep, end(stands.site[name])) for name in CLIMATE))
@@ -254,19 +310,30 @@ def with_species(experiment: Experiment, mix: Mix) -> Experiment:
     return replace(experiment, stands=stands, mix=mix, species=species)
 
 
-def prepare(inventory: InventoryLike, plots: PlotsLike, settings: Settings) -> Experiment:
+def tried(experiment: Experiment) -> Experiment:
+    """Try any code of the user's on a few members, and record what it is among the run's sources."""
+    if experiment.config.custom is None:
+        return experiment
+    lanes = np.arange(_TRIAL_MEMBERS)
+    batch = experiment.batch(*(lanes % count for count in experiment.shape))
+    return replace(experiment, sources=experiment.sources | {"code": try_out(experiment.config, batch)})
+
+
+def prepare(
+    inventory: InventoryLike, plots: PlotsLike, settings: Settings, extensible: bool = False
+) -> Experiment:
     """Check all input, and lay it out for `simulate`. `inventory` is whatever `read_inventory` takes."""
     model = load_model(settings.model)
     require_usable(model, settings.audit)
     inventory = read_inventory(inventory, plots, groups=tuple(model.spec.groups), options=settings.options)
     if settings.start_year is None and model.has_levels:
         settings = replace(settings, start_year=year_of(inventory))
-    experiment, needed = lay_out(settings)
+    experiment, needed = lay_out(settings, extensible=extensible)
     places = places_of(inventory.plots).assign(stratum=inventory.plots["stratum"])
     sites = inventory.plots.filter(_SITES).dropna(axis=1, how="all")
     experiment = replace(
         experiment, sources=experiment.sources | inventory.sources, places=places, sites=sites
     )
-    stands, mix = _stands(inventory, model, settings, needed)
+    stands, mix = _stands(inventory, experiment, needed)
     experiment = with_stands(experiment, stands, list(inventory.plots.index), _areas(inventory.plots))
-    return with_species(experiment, mix)
+    return tried(with_species(experiment, mix))

@@ -22,11 +22,17 @@ from jfm.projection.experiment import AXES, Experiment
 from jfm.projection.metrics import describe
 
 # Format 2 adds to the last state: guilds, young trees, places and what each plot's history said. It may be in
-# US units, and have the parts `mix` and `stock`.
-FORMAT = 2
+# US units, and have the parts `mix` and `stock`. Format 3 adds tracked species, and the states of a user's
+# processes and harvests.
+FORMAT = 3
 _PARTS = ("summary", "stands", "members", "state", "distribution", "sampling", "mix", "stock")
 _US_PRODUCTIVITY = "site_productivity_ft3_per_acre"
 _STATE_DIMS = {"trees": ("dbh_cm", "group"), "litter": ("litter_kind", "pool"), "young": ("stage", "group")}
+
+
+def _unit(metric: str, info: Mapping[str, Any]) -> str:
+    """A user's own metric has none, and so is never converted."""
+    return "" if metric in info.get("own_metrics", ()) else describe(metric).unit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,7 +89,7 @@ class Forecast:
         return self.info.get("units", "metric")
 
     def unit(self, metric: str) -> str:
-        return unit_in(describe(metric).unit, self.units)
+        return unit_in(_unit(metric, self.info), self.units)
 
     def in_units(self, units: str) -> "Forecast":
         """The same forecast in "metric" or "us" units."""
@@ -101,7 +107,7 @@ class Forecast:
                 (len(part), *next(iter(part.values())).shape)
             )
             pairs = zip(part, room, strict=True)
-            return part.assign({x: converted(part[x], describe(str(x)).unit, into) for x, into in pairs})
+            return part.assign({x: converted(part[x], _unit(str(x), self.info), into) for x, into in pairs})
 
         parts: dict[str, Any] = {
             name: each_metric(part)
@@ -216,7 +222,7 @@ def forecast_of(
     def dataset(values: np.ndarray, **coords: Any) -> xr.Dataset:
         variables = {}
         for metric, array in zip(experiment.metrics, values, strict=True):
-            names = {"long_name": describe(metric).label, "units": describe(metric).unit}
+            names = {"long_name": describe(metric).label, "units": _unit(metric, info)}
             variables[metric] = ((*AXES, *coords), array.reshape(*crossed, *array.shape[1:]), names)
         calendar = {"calendar_year": ("year", start + coords["year"])}
         return xr.Dataset(variables, experiment.labels | coords | calendar)
@@ -242,7 +248,12 @@ def forecast_of(
     if ensemble.state:
         arrays = {
             name: (
-                (*_STATE_DIMS.get(name, ()), *AXES, "plot", "member"),
+                (
+                    *_STATE_DIMS.get(name, (f"{name} {axis}" for axis in range(x.ndim - 3))),
+                    *AXES,
+                    "plot",
+                    "member",
+                ),
                 x.reshape(*x.shape[:-3], *crossed, *x.shape[-2:]),
             )
             for name, x in ensemble.state.items()
@@ -253,6 +264,11 @@ def forecast_of(
         fixed = {
             "measured": (("dbh_cm", "plot"), experiment.stands.measured),
             "area": ("plot", experiment.areas),
+        }
+        fixed |= {
+            f"column_{name}": ("plot", x)
+            for name, x in (experiment.stands.columns or {}).items()
+            if "/" not in name
         }
         if experiment.places is not None:
             fixed |= {f"place_{name}": ("plot", x.to_numpy(object)) for name, x in experiment.places.items()}

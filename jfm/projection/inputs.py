@@ -17,7 +17,7 @@ from jfm.forest.stands import Tally, accumulate, row_below, species_predictors, 
 from jfm.models.forest.nested_effects import LEVELS, NestedEffects
 from jfm.models.forest.random_effects import VarianceComponents
 from jfm.models.forest.sprouting import Regrowth
-from jfm.projection.simulate import Draws, Stands
+from jfm.projection.members import Draws, Stands
 
 ByStand = Float[np.ndarray, " stand"]
 
@@ -41,8 +41,8 @@ def posterior_values(model: Model, name: str, seed: int) -> Float[np.ndarray, ".
 def posterior_draws(model: Model, seed: int, climate_share: float | None = None) -> Draws:
     """With them go draws of what no fit can tell: how climate effects carry over, and how hot a burn is."""
     last, spec = functools.partial(posterior_values, model, seed=seed), model.spec
-    terms = tuple((name, spec.terms(name)) for name in spec.equations)
-    coefficients = {name: last(name).swapaxes(0, 1) for name in spec.equations}
+    coefficients = {name: last(name).swapaxes(0, 1) for name in model.equations}
+    leaves = {name: {x: last(f"{name}.{x}") for x in own.fitted} for name, own in model.custom_rates.items()}
     variation = VarianceComponents(**{each.name: last(each.name) for each in fields(VarianceComponents)})
     sharing = regrowth = None
     if model.has_levels:
@@ -57,9 +57,27 @@ def posterior_draws(model: Model, seed: int, climate_share: float | None = None)
         transfer[...] = 1 if climate_share is None else climate_share
     doubt = np.array(_WARMING_SD)[:, None] * rng.standard_normal((2, count))
     transfer = np.concatenate(
-        [transfer, transfer[:2] * doubt * (model.has_levels and "warmth" in spec.predictors)]
+        [
+            transfer,
+            transfer[:2]
+            * doubt
+            * (
+                model.has_levels
+                and bool(model.predictors & ({"warmth", "temperature"} if model.custom_rates else {"warmth"}))
+            ),
+        ]
     )
-    return Draws(terms, coefficients, last("recruitment_sd"), variation, transfer, char, sharing, regrowth)
+    return Draws(
+        coefficients,
+        leaves,
+        np.arange(count),
+        last("recruitment_sd"),
+        variation,
+        transfer,
+        char,
+        sharing,
+        regrowth,
+    )
 
 
 def stand_keys(ids: Sequence[str], seed: int) -> np.ndarray:

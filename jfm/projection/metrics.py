@@ -1,14 +1,27 @@
 """The metrics that a forecast can report, with their names in words and their units."""
 
 import difflib
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 from jfm.errors import InputError
-from jfm.forest.spec import Spec
+from jfm.models.forest.processes import Kinds
 from jfm.models.forest.yields import CHANGES
+from jfm.projection.settings import AXES, Metrics
 
-Values = TypeVar("Values")
+# The names of sets of metrics, and of a result's dimensions.
+_RESERVED = (
+    *AXES,
+    "usual",
+    "changes",
+    "all",
+    "year",
+    "calendar_year",
+    "plot",
+    "member",
+    "statistic",
+    "metric",
+)
 
 
 class Metric(NamedTuple):
@@ -58,40 +71,46 @@ GROUP_PREFIX = "basal_area_"
 
 
 def describe(name: str) -> Metric:
-    return METRICS.get(name) or Metric(f"Basal area of {name.removeprefix(GROUP_PREFIX)}", "m²/ha")
+    """A user's own metric has no unit, unless its name begins as that of a group or a tracked species does."""
+    for prefix in ("basal_area", "trees"):
+        if name not in METRICS and name.startswith(f"{prefix}_"):
+            label, unit = METRICS[prefix][:2]
+            return Metric(f"{label} of {name.removeprefix(f'{prefix}_').replace('_', ' ')}", unit)
+    return METRICS.get(name) or Metric(name.replace("_", " ").capitalize(), "")
 
 
-def chosen_metrics(asked: str | Sequence[str] | None, spec: Spec) -> tuple[str, ...]:
+def own_metrics(asked: Metrics) -> dict[str, Callable[..., Any]]:
+    """The functions among the metrics asked for, under their keys or their own names."""
+    return {name: function for name, function in _entries(asked) if function is not None}
+
+
+def _entries(asked: Metrics) -> Iterator[tuple[str, Callable[..., Any] | None]]:
+    for each in [asked] if isinstance(asked, str | Mapping) or callable(asked) else asked or ["usual"]:
+        if isinstance(each, str):
+            yield each.replace(" ", "_"), None
+            continue
+        named = each if isinstance(each, Mapping) else {getattr(each, "__name__", type(each).__name__): each}
+        for name, function in named.items():
+            if not callable(function) or not str(name).isidentifier() or name in _RESERVED or name in METRICS:
+                raise InputError(
+                    f"The metric {name!r} must be a function of the forest and its state, under a one-word name "
+                    "that jfm does not use, as in metrics={'old_trees': function}."
+                )
+            yield name, function
+
+
+def chosen_metrics(asked: Metrics, kinds: Kinds) -> tuple[str, ...]:
     """The metrics named, or the usual ones if none is. "usual", "changes" and "all" stand for several."""
-    known = [*METRICS, *(GROUP_PREFIX + group for group in spec.groups)]
+    tracked = [f"{x}_{name.replace(' ', '_')}" for name in kinds.tracked for x in ("basal_area", "trees")]
+    known, own = [*METRICS, *(GROUP_PREFIX + group for group in kinds.groups), *tracked], own_metrics(asked)
     sets = {"usual": [name for name in known if describe(name).usual], "changes": list(CHANGES), "all": known}
-    given = [asked] if isinstance(asked, str) else list(asked or ["usual"])
-    names = known if "all" in given else [each for name in given for each in sets.get(name, [name])]
-    if unknown := [name for name in names if name not in known]:
+    given = [name for name, _ in _entries(asked)]
+    names = [each for name in ["all"] * ("all" in given) + given for each in sets.get(name, [name])]
+    if unknown := [name for name in names if name not in known and name not in own]:
         close = difflib.get_close_matches(unknown[0], known) or known
-        raise InputError(f"Unknown metric {unknown[0]!r}. Try {', '.join(close)}.")
+        untracked = " A species has metrics of its own once it is tracked (--track)."
+        hint = untracked * unknown[0].startswith((GROUP_PREFIX, "trees_"))
+        raise InputError(f"Unknown metric {unknown[0]!r}. Try {', '.join(close)}.{hint}")
+    if twice := [name for name in own if name in known]:
+        raise InputError(f"jfm has a metric {twice[0]!r} already. Give yours another name.")
     return tuple(dict.fromkeys(names))
-
-
-def observed_for(metrics: Sequence[str]) -> tuple[str, ...]:
-    """What the model must measure to give `metrics`."""
-    return tuple(dict.fromkeys(name if name in METRICS else "group_basal_area" for name in metrics))
-
-
-def stacked(observed: Sequence[str]) -> tuple[str, ...]:
-    """Those that are one value for each member, and which a compiled block keeps in one array."""
-    return tuple(name for name in observed if name in METRICS)
-
-
-def pick(observed: Mapping[str, Values], metric: str, groups: Sequence[str]) -> Values:
-    """One metric by year and member, out of what the model measured."""
-    if metric in METRICS:
-        return observed[metric]
-    group = list(groups).index(metric.removeprefix(GROUP_PREFIX))
-    return observed["group_basal_area"][:, group]  # type: ignore[index]
-
-
-def paths(observed: Mapping[str, Any], metrics: Sequence[str], groups: Sequence[str]) -> list[Any]:
-    """`pick` for each of the `metrics` that a compiled block ran for."""
-    named = {name: observed["stacked"][:, at] for at, name in enumerate(stacked(observed_for(metrics)))}
-    return [pick({**observed, **named}, metric, groups) for metric in metrics]

@@ -17,13 +17,14 @@ from jfm.projection.engine.ensemble import Ensemble, run
 from jfm.projection.engine.resume import continued
 from jfm.projection.experiment import Experiment, prepare
 from jfm.projection.forecast import Forecast, forecast_of
+from jfm.projection.metrics import own_metrics
 from jfm.projection.sampling import is_sampled, sampling_error, widen
 from jfm.projection.settings import AXES, ProjectSettings, Settings, takes
 
 # Hardly an eastern forest carries more, m²/ha.
 _DENSEST = 70
 # A result records every other setting as it was given.
-_NOT_AS_GIVEN = (*AXES, "model", "metrics", "economics", "carbon", "audit", "options")
+_NOT_AS_GIVEN = (*AXES, "model", "metrics", "economics", "carbon", "audit", "options", "processes", "track")
 
 
 def describe_run(experiment: Experiment) -> dict[str, Any]:
@@ -36,6 +37,9 @@ def describe_run(experiment: Experiment) -> dict[str, Any]:
         "model_data": experiment.model.info["data"],
         "plots": len(experiment.plots),
         **{x.name: getattr(settings, x.name) for x in fields(settings) if x.name not in _NOT_AS_GIVEN},
+        "track": list(experiment.config.kinds.tracked),
+        "processes": {name: type(each).__name__ for name, each in (settings.processes or {}).items()},
+        "own_metrics": list(own_metrics(settings.metrics)),
         "economics": asdict(replace(settings.economics, prices=named)),
         "carbon": asdict(settings.carbon),
         "estimated_saplings": int((experiment.stands.measured[0] == 0).sum()),

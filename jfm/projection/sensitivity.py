@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 from dataclasses import fields, replace
 from typing import Any, Unpack
@@ -13,16 +12,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
+from jfm.cache import once
 from jfm.errors import InputError
 from jfm.forest.economics import AMOUNTS
 from jfm.forest.predictors import SITE_COLUMNS, SPECIES_EFFECTS
 from jfm.io.kinds import InventoryLike, PlotsLike
 from jfm.io.systems import from_metric, unit_in
-from jfm.projection.engine.devices import block_size, compiler_options
+from jfm.projection.engine.blocks import map_blocks
+from jfm.projection.engine.devices import block_size
+from jfm.projection.engine.traces import compiled_once
 from jfm.projection.experiment import Experiment, prepare
-from jfm.projection.metrics import describe, observed_for, pick
-from jfm.projection.settings import ScenarioSettings, Settings, takes
-from jfm.projection.simulate import Config, MemberInputs, simulate
+from jfm.projection.faults import explain_nan
+from jfm.projection.members import Config, MemberInputs, build
+from jfm.projection.metrics import describe, own_metrics
+from jfm.projection.settings import OneMetric, ScenarioSettings, Settings, takes
+from jfm.projection.simulate import simulate
 
 Entry = tuple[str, str, str, float, float, float]
 """Kind, name, group, the input's value, the result's derivative, and that times the value."""
@@ -30,14 +34,13 @@ Entry = tuple[str, str, str, float, float, float]
 _CARBON_SETTINGS = ("amplitude", "crown_burnt", "litter_burnt", "product_share", "product_half_life")
 
 
-@functools.cache
-def _gradient(metric: str, groups: tuple[str, ...]) -> Any:
-    def result(inputs: tuple[Config, MemberInputs], weights: Float[Array, " member"]) -> Float[Array, ""]:
-        observed = simulate(*inputs, observed_for([metric]), checkpoint=True).metrics
-        return pick(observed, metric, groups)[-1] @ weights
+@once
+def _gradient(metric: str) -> Any:
+    def result(inputs: tuple[Config, MemberInputs], weights: Float[Array, " member"]) -> tuple[Array, Array]:
+        last, path = simulate(*build(*inputs, [metric]), metric, rewrite=False)
+        return path[-1] @ weights, last.trees.sum()
 
-    both = eqx.filter_value_and_grad(result)
-    return jax.jit(lambda *arguments: both(*arguments), compiler_options=compiler_options())
+    return compiled_once(eqx.filter_value_and_grad(result, has_aux=True))
 
 
 class _Sums(eqx.Module):
@@ -64,24 +67,25 @@ class _Sums(eqx.Module):
 def _sums(experiment: Experiment) -> tuple[float, PyTree, PyTree]:
     """The result, and `_Sums` in the places of the floats of the setup and of a batch."""
     (metric,), (_, stands, members) = experiment.metrics, experiment.shape
-    gradient = _gradient(metric, tuple(experiment.model.spec.groups))
     block = min(block_size(stands * members), block_size(10**9) // jax.local_device_count())
-    result = 0.0
-    total: PyTree = None
-    for start in range(0, stands * members, block):
-        lanes = np.arange(start, start + block)
-        stand, member = np.divmod(np.minimum(lanes, stands * members - 1), members)
-        weights = (experiment.areas[stand] / members * (lanes < stands * members)).astype(np.float32)
+
+    def part(lanes: np.ndarray, own: int) -> PyTree:
+        stand, member = np.divmod(lanes, members)
+        w = (experiment.areas[stand] / members * (np.arange(block) < own)).astype(np.float32)
         inputs = (experiment.config, experiment.batch(0 * stand, stand, member))
-        value, slopes = jax.device_get(gradient(inputs, weights))
+        with jax.enable_x64(False):
+            (value, trees), slopes = jax.device_get(_gradient(metric)(inputs, w))
+        if not np.isfinite(value + trees):
+            explain_nan(*inputs)
         config, batch = eqx.filter(inputs, eqx.is_inexact_array)
-        part = (
-            jax.tree.map(lambda x, d, w=weights: _Sums(x * w.sum(), d, x * d), config, slopes[0]),
-            jax.tree.map(lambda x, d, w=weights: _Sums(x @ w, d.sum(-1), (x * d).sum(-1)), batch, slopes[1]),
+        sums = (
+            jax.tree.map(lambda x, d: _Sums(x * w.sum(), d, x * d), config, slopes[0]),
+            jax.tree.map(lambda x, d: _Sums(x @ w, d.sum(-1), (x * d).sum(-1)), batch, slopes[1]),
         )
-        part = jax.tree.map(lambda x: np.asarray(x, float), part)
-        result, total = result + float(value), part if total is None else jax.tree.map(np.add, total, part)
-    return result, total[0], total[1]
+        return jax.tree.map(lambda x: np.asarray(x, float), (value, *sums))
+
+    result, config, batch = jax.tree.map(lambda *x: sum(x), *map_blocks(part, stands * members, block))
+    return float(result), config, batch
 
 
 def _model_entries(experiment: Experiment, config: Any, batch: Any) -> Iterator[Entry]:
@@ -89,12 +93,17 @@ def _model_entries(experiment: Experiment, config: Any, batch: Any) -> Iterator[
     for equation, sums in draws.coefficients.items():
         for group, term in np.argwhere(spec.applies(equation)):
             yield sums.entry(equation, getattr(spec, equation)[term], spec.guilds[group], (term, group))
+    for equation, leaves in draws.leaves.items():
+        for path, sums in leaves.items():
+            for cell in np.ndindex(np.shape(sums.value)):
+                yield sums.entry(equation, f"{path}{list(cell) or ''}", at=cell)
     for each in fields(draws.variation):
         yield getattr(draws.variation, each.name).entry("variation", each.name)
     for each in fields(draws.regrowth) if draws.regrowth else ():
         yield getattr(draws.regrowth, each.name).entry("regrowth", each.name)
     for at, group in enumerate(spec.guilds):
-        yield draws.recruitment_sd.entry("recruitment", "sd", group, at)
+        if at == spec.parents[at]:
+            yield draws.recruitment_sd.entry("recruitment", "sd", group, at)
         for name in SPECIES_EFFECTS:
             yield batch.stands.site[name].entry("stand", name, group, at)
         yield batch.stands.trees.entry("stand", "trees_per_ha", group, (..., at), mean=False)
@@ -141,7 +150,7 @@ def sensitivity(
     inventory: InventoryLike,
     plots: PlotsLike = None,
     *,
-    metric: str = "basal_area",
+    metric: OneMetric = "basal_area",
     **settings: Unpack[ScenarioSettings],
 ) -> pd.DataFrame:
     """How the mean of `metric` in the last year answers to each coefficient and input.
@@ -149,6 +158,7 @@ def sensitivity(
     The settings are those of `project`, for one scenario. Each row has the input's mean `value`, the
     `derivative` for raising it by one unit everywhere, and the `elasticity`: the result's change in percent
     for one percent more. Drawn fires have no derivative, so fire takes its expected toll every year.
+    The chance of a disturbance leaves mean mortality as it is, and so has no derivative either.
     Under `units="us"` the result is in US units, and the inputs keep the units in their names.
     """
     experiment = prepare(inventory, plots, Settings.of(settings, metrics=[metric]))
@@ -159,7 +169,10 @@ def sensitivity(
     rows = [*_model_entries(experiment, config, batch), *_scenario_entries(config, batch)]
     table = pd.DataFrame(rows, columns=["kind", "name", "group", "value", "derivative", "elasticity"])
     table["elasticity"] /= result or np.nan
-    unit, units = describe(metric).unit, experiment.settings.units
+    unit, units = (
+        "" if own_metrics(metric) else describe(experiment.metrics[0]).unit,
+        experiment.settings.units,
+    )
     table["derivative"] = from_metric(table["derivative"], unit, units)
     table.attrs.update(result=from_metric(result, unit, units), unit=unit_in(unit, units))
     return table.sort_values("elasticity", key=np.abs, ascending=False, kind="stable", ignore_index=True)

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from jfm.forest.economics import Economics
     from jfm.forest.model import Model
     from jfm.io.options import ReadOptions
+    from jfm.models.forest.processes import Harvest, Process
 
 
 class Planned(Protocol):
@@ -39,7 +40,10 @@ class Planned(Protocol):
 
 Choice: TypeAlias = Union[str, float, Path, "pd.DataFrame"]
 Choices: TypeAlias = Choice | Sequence[Choice] | Mapping[str, Choice]
-Harvests: TypeAlias = Choice | Planned | Sequence[Choice | Planned] | Mapping[str, Choice | Planned]
+Cutting: TypeAlias = Union[Choice, Planned, "Harvest"]
+Harvests: TypeAlias = Cutting | Sequence[Cutting] | Mapping[str, Cutting]
+OneMetric: TypeAlias = str | Callable[..., Any] | Mapping[str, Callable[..., Any]]
+Metrics: TypeAlias = OneMetric | Sequence[OneMetric] | None
 Years: TypeAlias = int | str | Sequence[int] | None
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -105,7 +109,7 @@ class Settings:
     harvest: Harvests = field(
         default="none",
         metadata=_several(
-            "A name, file, data frame or `Plan`; or several, as for climate.",
+            "A name, file, data frame, `Plan` or `Harvest` of your own; or several, as for climate.",
             "none (default), partial:0.2, limit:0.5, cap:0.8, residual:15, clearcut, adaptive1 or adaptive2, "
             "with @20 for another cycle, and +spare, +once or +plant:SPECIES=N; paper for the paper's 22; "
             "or a plan file.",
@@ -128,15 +132,28 @@ class Settings:
             metavar="metric|us",
         ),
     )
-    metrics: str | Sequence[str] | None = field(
+    metrics: Metrics = field(
         default=None,
         metadata=_several(
-            'Compute only these. "usual", "changes" and "all" each stand for several.',
+            'Compute only these. "usual", "changes" and "all" each stand for several. One of your own is a '
+            "function of the forest and its state, or a mapping from names to such functions.",
             "Compute only this metric; or usual, changes (yearly growth, deaths, recruits and removals) "
             "or all.",
             RESULTS,
             spelling="--metric",
         ),
+    )
+    track: str | Sequence[str] = field(
+        default=(),
+        metadata=_several(
+            "Species or genera to follow apart from their guilds. Each gets the metrics basal_area_NAME and "
+            "trees_NAME.",
+            "Follow a species or genus apart from its guild, as basal_area_NAME and trees_NAME.",
+            RESULTS,
+        ),
+    )
+    processes: Mapping[str, Process] | None = field(
+        default=None, metadata=_about("Your own processes, such as a pest, by name. See `jfm.core.Process`.")
     )
     report_years: Years = field(
         default=None,
@@ -176,9 +193,7 @@ class Settings:
     )
     history: bool = field(
         default=True,
-        metadata=_about(
-            "Let each plot's earlier visits and increments set its vigour and frailty.", SIMULATION
-        ),
+        metadata=_about("Let each plot's earlier visits and increments set its random effects.", SIMULATION),
     )
     climate_share: float | None = field(
         default=None,
@@ -226,6 +241,8 @@ class Settings:
 
         object.__setattr__(self, "units", check_units(self.units))
         object.__setattr__(self, "log_rule", log_rule_of(self.log_rule))
+        tracked = [self.track] if isinstance(self.track, str | int) else self.track or ()
+        object.__setattr__(self, "track", [str(name).strip() for name in tracked])
         for name in ("report_years", "table_years"):
             if isinstance(years := getattr(self, name), Iterable) and not isinstance(years, str):
                 object.__setattr__(self, name, list(years))
@@ -257,6 +274,8 @@ class SharedSettings(TypedDict, total=False):
     economics: Economics | None
     carbon: Carbon | None
     options: ReadOptions | None
+    track: str | Sequence[str]
+    processes: Mapping[str, Process] | None
 
 
 class ScenarioSettings(SharedSettings, total=False):
@@ -272,7 +291,7 @@ class ScenarioSettings(SharedSettings, total=False):
 class ProjectSettings(ScenarioSettings, total=False):
     """What `project` takes."""
 
-    metrics: str | Sequence[str] | None
+    metrics: Metrics
     report_years: Years
     table_years: Years
 

@@ -18,9 +18,9 @@ from jfm.projection.engine.batches import Choice, take
 from jfm.projection.engine.blocks import projection
 from jfm.projection.engine.devices import block_size
 from jfm.projection.experiment import Experiment, prepare
-from jfm.projection.metrics import describe, observed_for, paths
+from jfm.projection.metrics import describe, own_metrics
 from jfm.projection.sampling import is_sampled, standard_error, strata_of
-from jfm.projection.settings import ScenarioSettings, Settings, takes
+from jfm.projection.settings import OneMetric, ScenarioSettings, Settings, takes
 
 SOURCES = ("parameters", "climate", "fire", "noise", "climate_share", "sampling")
 _MEMBERS_AT_ONCE = 16_384
@@ -50,16 +50,15 @@ def _mean_of_stands(
 ) -> tuple[Float[np.ndarray, "year member"], Float[np.ndarray, "year stand"]]:
     """The metric by member and by stand, for members whose draw, scenario, fire and noise are `choices`."""
     members, (metric,) = choices.shape[1], experiment.metrics
-    kernel, total = projection(observed_for([metric]), False), 0.0
+    kernel, total = projection((metric,), False), 0.0
     draw, scenario, fire, noise = choices.astype(np.int32)
     choice = Choice(scenario, draw, noise, fire)
-    step, groups = max(_MEMBERS_AT_ONCE // members, 1), list(experiment.model.spec.groups)
-    by_stand = []
+    step, by_stand = max(_MEMBERS_AT_ONCE // members, 1), []
     for first in range(0, len(experiment.plots), step):
         stands = slice(first, first + step)
         *_, observed = experiment.run_stands(kernel, stands, choice, block_size(members))
         areas = experiment.areas[stands]
-        values = paths(observed, [metric], groups)[0].reshape(-1, len(areas), members)
+        values = observed.reshape(-1, len(areas), members)
         total += areas @ values
         by_stand.append(values.mean(-1))
     return np.asarray(total), np.concatenate(by_stand, -1)
@@ -77,7 +76,7 @@ def split_variance(
     inventory: InventoryLike,
     plots: PlotsLike = None,
     *,
-    metric: str = "basal_area",
+    metric: OneMetric = "basal_area",
     **settings: Unpack[ScenarioSettings],
 ) -> pd.DataFrame:
     """The variance of the stands' mean `metric` in each year, by source, with their `total`.
@@ -107,5 +106,8 @@ def split_variance(
     )
     if is_sampled(experiment):
         table["sampling"] = standard_error(by_stand, experiment.areas, strata_of(experiment)) ** 2
-    table *= from_metric(1.0, describe(metric).unit, chosen.units) ** 2
+    table *= (
+        from_metric(1.0, "" if own_metrics(metric) else describe(experiment.metrics[0]).unit, chosen.units)
+        ** 2
+    )
     return table.assign(total=table.sum(axis=1)).rename_axis("year")

@@ -122,8 +122,8 @@ def agreement(model: Model, measure: str = "growth", ax: Axes | None = None) -> 
 
 def coefficients(model: Model, equation: str = "growth", ax: Axes | None = None) -> Axes:
     """Each group's posterior mean and 90% interval, for every term but the constant."""
-    if equation not in model.spec.equations:
-        raise InputError(f"equation must be one of {', '.join(model.spec.equations)}, not {equation!r}.")
+    if equation not in model.equations:
+        raise InputError(f"equation must be one of {', '.join(model.equations)}, not {equation!r}.")
     unit = "log rate" if (equation, model.spec.growth_link) == ("growth", "log") else _UNITS[equation]
     ax = axis(ax, f"Effect of one unit ({unit})", "")
     ax.locator_params(axis="x", nbins=6)

@@ -52,6 +52,7 @@ def _by_horizon(validation: Validation) -> list[Section]:
 def model_chapter(model: Model) -> Chapter:
     found, means = model.info.get("diagnostics"), model.posterior.mean(("chain", "draw"))
     answer, numbers = [f"The model rests on {model.info['data']}."], []
+    answer += [f"{model.info['method']}."] if "method" in model.info else []
     if found:
         verdict = "converged" if found["converged"] else "HAS NOT CONVERGED, so do not rely on it"
         answer.append(f"The sampler {verdict}. Run jfm check to see if its forests are plausible.")
@@ -75,7 +76,7 @@ def model_chapter(model: Model) -> Chapter:
             partial(accuracy.coefficients, model, name),
             1 + 0.3 * len(model.spec.terms(name)),
         )
-        for name in model.spec.equations
+        for name in model.equations
     ]
     mixing = [
         chart(f"Chains of {x}", partial(accuracy.traces, model, x))

@@ -10,7 +10,7 @@ import jfm
 from jfm.forest.model import climate_zeroed
 from jfm.forest.stands import site_values
 from jfm.inference.data import gather
-from jfm.inference.equations import equation_model
+from jfm.inference.equations import variance_model
 from jfm.inference.estimation import estimate
 from jfm.inference.sampling.diagnostics import Diagnostics, diagnose
 from jfm.inference.sampling.nuts import Target
@@ -124,9 +124,9 @@ def test_the_densities_lower_for_cuda(truth, plots):
     own = plots.plots.loc[data.intervals["plot"]]
     site = site_values(own, truth.ranges["mean"], (), None)
     with jax.enable_x64(True):
-        for each in estimate(data, site, None, own).found.values():
-            mean, root = each.prior.mean, np.linalg.cholesky(each.prior.covariance)
-            target = Target.of(equation_model, each.index, each.likelihood, each.variation(), mean, root)
+        for name, each in estimate(data, site, None, own).found.items():
+            mean, root = each.variance_prior.mean, np.linalg.cholesky(each.variance_prior.covariance)
+            target = Target.of(variance_model, name, each.variation(), mean, root)
             gradient = jax.jit(jax.value_and_grad(lambda x, target=target: target.energy(x)))
             assert jax.export.export(gradient, platforms=["cuda"])(mean).platforms == ("cuda",)
 

@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
-from jfm.forest.observations.outcomes import Observations, rates_of
-from jfm.inference.gmm import EstimatingEquations, Normal
+from jfm.forest.observations.covariates import rates_of
+from jfm.forest.observations.outcomes import Observations, dying
+from jfm.inference.gmm import EstimatingEquations
+from jfm.inference.sampling.mode import Normal
 from jfm.inference.variance_components import Counts, covariances
 
 
@@ -18,7 +20,7 @@ def counts(rng, plots=60, each=20, sd=0.7):
     effect = np.exp(sd * rng.normal(size=plots) - sd**2 / 2)[interval]
     observed, ones = rng.poisson(effect * np.exp([0.2, 0.5, -0.3] @ x)).astype(float), np.ones(len(interval))
     cells = Observations(
-        "counts", x, 0 * interval, interval, ones, 5 * ones, ones, observed, ones, ones, ones
+        "ingrowth", "log", x, 0 * interval, interval, ones, 5 * ones, ones, observed, ones, ones, ones
     )
     spans = pd.DataFrame({"plot": range(plots), "year_start": 0.0, "year_end": 5.0, "years": 5.0})
     return EstimatingEquations(cells, np.ones((1, 3), bool), spans.assign(county="", region=""))
@@ -50,7 +52,7 @@ def test_the_share_that_dies_is_the_mean_over_frailties():
     hazard_multiplier = stats.gamma(1 / 0.8, scale=0.8)
     for linear in (-2.6, -1.7):
         exact = hazard_multiplier.expect(lambda u, linear=linear: 1 - stats.norm.sf(linear) ** (7 * u))
-        assert rates_of("deaths", np.array([linear]), 7.0, 0.8)[0] == pytest.approx(exact, rel=1e-6)
+        assert dying(rates_of("probit", np.array([linear]))[0], 7.0, 0.8)[0] == pytest.approx(exact, rel=1e-6)
 
 
 def test_counts_have_the_negative_binomial_density():

@@ -11,6 +11,6 @@ def test_overtopping_is_all_larger_trees_and_half_of_the_row(rows):
     area = trees.sum(1) * np.pi * (diameters[:, None] / 200) ** 2
     expected = [area[row + 1 :].sum(0) + area[row] / 2 for row in range(rows)]
     found = overtopping(
-        SizeGrid(tuple(diameters.tolist()), tuple(range(rows)), 0, (0, 1, 2), (1e3,) * 3), trees
+        SizeGrid(tuple(diameters.tolist()), tuple(range(rows)), 0, (0, 1, 2), (1e3,) * 3, (0, 1, 2)), trees
     )
     np.testing.assert_allclose(found, expected, rtol=1e-5)

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from plain_forest import projected
 from planning.conftest import METRICS
 
 import jfm
 from jfm.cli.optimize import write_plan
 from jfm.models.forest.harvest import Cuts
 from jfm.models.forest.marking import STRICT, Marking
+from jfm.models.fusion import compiler_options
 from jfm.planning.words import marking_guide
-from jfm.projection.engine.devices import compiler_options
 from jfm.projection.experiment import prepare, single_precision
 from jfm.projection.scenarios.harvests import harvest_regime
 from jfm.projection.settings import Settings
-from jfm.projection.simulate import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::jfm.errors.JfmWarning")
 # Three entries and three classes.
@@ -31,7 +31,7 @@ def marked(trees, areas, shares, first, priority, residual, least):
     marking = Marking(first[..., None], priority[..., None], jnp.array([least]))
     cuts = Cuts(shares[..., None], jnp.array([residual]), None, marking)
     volumes = 8 * areas[:, None, None]
-    return cuts.taken(trees[..., None], areas[:, None], volumes, jnp.zeros(1, int))[..., 0]
+    return cuts.taken(trees[..., None], areas[:, None], volumes, jnp.ones(1, int))[..., 0]
 
 
 def small_stand(seed):
@@ -147,9 +147,11 @@ def test_a_rule_comes_within_two_per_cent_of_dynamic_programming(stand, plan_for
     dbh, entries = np.array(model.spec.grid.diameters), np.array([8, 16, 24])
     limits = np.array([np.inf, *dbh[(dbh > 15) & (dbh < 70)]])
     shares = np.repeat((dbh[:, None] >= limits)[:, None], len(model.spec.guilds), axis=1) * 1.0
-    config = replace(experiment.config, cuts=Cuts(*single_precision((shares, np.zeros(len(limits))))))
+    config = replace(
+        experiment.config, cuts=Cuts(*single_precision((shares[..., 1:], np.zeros(len(limits) - 1))))
+    )
     kernel = jax.jit(
-        lambda config, batch: simulate(config, batch, ("npv", "standing_value")).metrics,
+        lambda config, batch: projected(config, batch, ("npv", "standing_value"))[1],
         compiler_options=compiler_options(),
     )
 

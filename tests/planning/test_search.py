@@ -7,9 +7,10 @@ import pytest
 from planning.conftest import METRICS
 
 import jfm
-from jfm.planning.constraints import AIMED, TOLERANCE
+from jfm.planning.constraints import TOLERANCE
 from jfm.planning.evaluation import runner
 from jfm.planning.objectives import tail_terms, tail_weights
+from jfm.planning.solvers.ascent import AIMED
 from jfm.planning.tree import futures, grow_tree
 from jfm.projection.experiment import prepare
 from jfm.projection.settings import Settings

@@ -163,17 +163,17 @@ def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, monkeypatch):
     monkeypatch.setattr(tasks, "_TASK_MEMBERS", 64)
     monkeypatch.setattr(journal, "SAVE_SECONDS", 0)
     settings = LEAN | {"members": 192, "checkpoint": tmp_path / "blocks"}
-    whole, run_task, started = jfm.project(TREES, PLOTS, **settings), tasks.run_task, []
+    whole, run_task, started = jfm.project(TREES, PLOTS, **settings), tasks.run_tasks, []
 
-    def failing(job, task, *rest):
-        if (task.members.start, task.stands.start) == (64, 1):
+    def failing(job, works):
+        if (works[0].task.members.start, works[0].task.stands.start) == (64, 1):
             raise KeyboardInterrupt
-        return run_task(job, task, *rest)
+        return run_task(job, works)
 
-    monkeypatch.setattr(tasks, "run_task", failing)
+    monkeypatch.setattr(tasks, "run_tasks", failing)
     with pytest.raises(KeyboardInterrupt):
         jfm.project(TREES, PLOTS, **settings)
-    monkeypatch.setattr(tasks, "run_task", lambda *arguments: started.append(1) or run_task(*arguments))
+    monkeypatch.setattr(tasks, "run_tasks", lambda *arguments: started.append(1) or run_task(*arguments))
     resumed = jfm.project(TREES, PLOTS, **settings)
     assert len(started) == 3 and not (tmp_path / "blocks").exists()
     for part in ("summary", "stands", "members", "state", "distribution"):

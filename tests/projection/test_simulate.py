@@ -8,14 +8,14 @@ import plain_forest as plain
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from plain_forest import small_batch
+from plain_forest import projected, small_batch
 
 import jfm
 from jfm.models.forest.stand import stand_predictors
 from jfm.projection.engine.batches import take
-from jfm.projection.simulate import drivers, first_rates, simulate
+from jfm.projection.members import build, starting_rates
 
-run = jax.jit(simulate, static_argnums=(2, 3))
+run = jax.jit(projected, static_argnums=2)
 
 
 @pytest.fixture(autouse=True)
@@ -40,7 +40,10 @@ def test_the_projection_matches_the_g_matrix():
     batch = eqx.tree_at(
         lambda x: x.draws.transfer, batch, replace_fn=lambda x: x * (np.arange(5) < 3)[:, None]
     )
-    spec, result = experiment.model.spec, run(config, batch, ("basal_area", "species_diversity", "trees"))
+    spec, (last, metrics) = (
+        experiment.model.spec,
+        run(config, batch, ("basal_area", "species_diversity", "trees")),
+    )
     area = np.pi * (np.array(spec.grid.diameters) / 200) ** 2
     for member in range(4):
         one = take(batch, member)
@@ -52,8 +55,8 @@ def test_the_projection_matches_the_g_matrix():
                 spec, trees, site, *effective, 0.55 + max(start - 0.55, 0) * np.exp(-(year + 0.5) / 50)
             )
             trees = plain.one_year(spec, one.draws.coefficients, one.draws.recruitment_sd, trees, values)
-        np.testing.assert_allclose(result.last.trees[..., member], trees, rtol=1e-7, atol=1e-12)
-        found = {name: values[-1, member] for name, values in result.metrics.items()}
+        np.testing.assert_allclose(last.trees[..., member], trees, rtol=1e-7, atol=1e-12)
+        found = {name: values[-1, member] for name, values in metrics.items()}
         expected = {
             "basal_area": area @ trees.sum(1),
             "trees": trees.sum(),
@@ -69,7 +72,7 @@ def managed():
     _, config, batch = small_batch(economics=jfm.Economics(carbon_price=20), **settings)
 
     def result(inputs):
-        found = simulate(*inputs, ("npv", "carbon_total", "species_diversity"), checkpoint=True).metrics
+        found = projected(*inputs, ("npv", "carbon_total", "species_diversity"))[1]
         return (
             found["npv"][-1] / 100 + found["carbon_total"][-1] + 10 * found["species_diversity"][-1]
         ).mean()
@@ -134,20 +137,20 @@ def test_counts_stay_positive_and_carbon_balances(burning, seed, share, wildness
     batch = replace(batch, fire=rng.integers(2**31, size=16, dtype=np.int32))
     config = eqx.tree_at(lambda x: x.cuts.shares, config, 2 * share * config.cuts.shares)
     with jax.enable_x64(True):
-        result = jax.device_get(run(config, batch, (*STOCKS, *FLOWS)))
-    stock = sum(result.metrics[name] for name in STOCKS)
-    growth, respiration, fire, removals = (result.metrics[name][1:] for name in FLOWS)
+        last, metrics = jax.device_get(run(config, batch, (*STOCKS, *FLOWS)))
+    stock = sum(metrics[name] for name in STOCKS)
+    growth, respiration, fire, removals = (metrics[name][1:] for name in FLOWS)
     np.testing.assert_allclose(
         np.diff(stock, axis=0), growth - respiration - fire - removals, atol=1e-6 * stock.max()
     )
-    assert result.last.trees.min() >= 0 and fire.max() > 0
+    assert last.trees.min() >= 0 and fire.max() > 0
     assert min(flow.min() for flow in (growth, respiration, fire, removals)) > -1e-9
 
 
 @pytest.mark.slow
 def test_fires_arrive_at_their_rate_with_the_papers_severities():
     _, config, batch = small_batch(members=500, fire=["4", "4-severe"], years=40, metrics="basal_area")
-    fire = drivers(config, batch).fire
+    fire = jax.jit(build)(config, batch)[2].fire
     assert fire.burns().mean() == pytest.approx(1 - np.exp(-1 / 4), rel=0.03)
     # A large conifer dies in severity 5 alone.
     killed = jax.vmap(lambda year: year.kills(config.lethal[-1]))(fire)[:, 4].reshape(40, 2, -1)
@@ -170,8 +173,8 @@ def test_the_projection_and_its_gradient_lower_for_cuda(managed, monkeypatch):
     # Only a model of many rows has matrix products.
     monkeypatch.setattr("jfm.models.forest.stand._SHORT_SUM", 0)
     inputs, gradient = managed[0], managed[1].__wrapped__
-    forward = jax.jit(lambda inputs: simulate(*inputs, ("npv", "carbon_total")).metrics)
-    for function in (forward, gradient, jax.jit(lambda inputs: first_rates(*inputs))):
+    forward = jax.jit(lambda inputs: projected(*inputs, ("npv", "carbon_total"))[1])
+    for function in (forward, gradient, jax.jit(lambda inputs: starting_rates(*inputs))):
         flat, structure = jax.tree.flatten(inputs)
         call = jax.jit(lambda *x, f=function, s=structure: jax.tree.leaves(f(jax.tree.unflatten(s, x))))
         exported = jax.export.export(call, platforms=["cuda"])(*map(jnp.asarray, flat))

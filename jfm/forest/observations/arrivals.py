@@ -7,9 +7,10 @@ from jaxtyping import Float
 
 from jfm.forest.observations.covariates import Covariates, PointEstimate
 from jfm.forest.observations.intervals import Remeasurements
-from jfm.forest.observations.outcomes import TYPICAL_GROWTH, Observations, rates_of
+from jfm.forest.observations.outcomes import Observations, dying
 from jfm.forest.observations.trees import sapling_widths
 from jfm.forest.stands import accumulate, row_below
+from jfm.models.forest.likelihood import TYPICAL_GROWTH
 from jfm.models.forest.stand import tree_area
 
 ByGuild = Float[np.ndarray, "group interval"]
@@ -34,7 +35,8 @@ def _cells(
     dbh = np.broadcast_to(np.array(data.spec.grid.diameters)[row], shape[1])[interval]
     values = {"given": np.ones(1), "weight": np.ones(1), "worth": np.zeros(1)} | values
     return Observations(
-        "recruits" if equation == "recruitment" else "counts",
+        equation,
+        data.spec.link(equation),
         covariates.matrix(
             data.spec.terms(equation), group, interval, dbh if equation == "saplings" else None
         ),
@@ -63,16 +65,16 @@ def _passing(data: Remeasurements) -> tuple[ByGuild, np.ndarray]:
 def _moves(covariates: Covariates, point: PointEstimate) -> tuple[np.ndarray, np.ndarray]:
     """In each row of saplings, the share that moves up in a year, and the share that dies."""
     spec, rows = covariates.spec, max(covariates.spec.grid.overstorey, 1)
-    growth, mortality = (covariates.linear(x, point.coefficients[x], rows) for x in ("growth", "mortality"))
+    growth, hazard = (covariates.rate(x, point, rows) for x in ("growth", "mortality"))
     dbh = np.array(spec.grid.diameters[: rows + 1])[:, None, None]
-    grown = dbh[:-1] + np.maximum(rates_of(spec.growth_link, growth)[0], 0.005)
+    grown = dbh[:-1] + np.maximum(growth, 0.005)
     moving = (grown**2 - dbh[:-1] ** 2) / np.diff(dbh**2, axis=0)
-    return np.minimum(moving, 1), rates_of("deaths", mortality, 1.0, 1e-6)[0]
+    return np.minimum(moving, 1), dying(hazard)[0]
 
 
-def _reaching(moving: np.ndarray, dying: np.ndarray, first: np.ndarray) -> ByGuild:
+def _reaching(moving: np.ndarray, deaths: np.ndarray, first: np.ndarray) -> ByGuild:
     """The share of recruits that lives to enter each interval's `first` row."""
-    return np.where(np.arange(len(moving))[:, None, None] < first, moving / (moving + dying), 1).prod(0)
+    return np.where(np.arange(len(moving))[:, None, None] < first, moving / (moving + deaths), 1).prod(0)
 
 
 def _familiar_share(data: Remeasurements) -> Float[np.ndarray, "group 1"]:
@@ -91,9 +93,9 @@ def recruitment_cells(data: Remeasurements, covariates: Covariates, point: Point
     """New trees at a limit above the first row count through the share of recruits that gets that far."""
     spans, (count, ground) = data.intervals, _passing(data)
     first, years = row_below(data.spec.grid, spans["limit"].to_numpy()), spans["years"].fillna(0).to_numpy()
-    moving, dying = _moves(covariates, point)
-    reaching = _reaching(moving, dying, first)
-    reaching *= (1 - dying[np.minimum(first, len(dying) - 1), :, np.arange(len(first))].T) ** (years / 2)
+    moving, deaths = _moves(covariates, point)
+    reaching = _reaching(moving, deaths, first)
+    reaching *= (1 - deaths[np.minimum(first, len(deaths) - 1), :, np.arange(len(first))].T) ** (years / 2)
     exposure = ground * reaching
     if (counted := data.new_saplings) is not None:
         searched = np.zeros(exposure.shape)
@@ -102,9 +104,11 @@ def recruitment_cells(data: Remeasurements, covariates: Covariates, point: Point
         count = count + data.by_group(counted, counted["new_saplings"].to_numpy())
     worth = data.weights[0] * tree_area(spans["limit"].to_numpy() + TYPICAL_GROWTH * years / 2)
     sd = point.recruitment_sd[:, None]
-    return _cells(
+    cells = _cells(
         data, covariates, "recruitment", first, observed=count, exposure=exposure, given=sd, worth=worth
     )
+    needed = point.predictors("recruitment")
+    return replace(cells, predictors=covariates.predictors(needed, cells.group, cells.interval))
 
 
 def tobit_sd(data: Remeasurements, covariates: Covariates, point: PointEstimate) -> float:

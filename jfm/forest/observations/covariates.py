@@ -1,17 +1,22 @@
 """The value of each term for a tree or a stand, by the same functions that the projection uses."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Integer
 
+from jfm.forest.custom_rates import CustomRate
 from jfm.forest.model import Model
+from jfm.forest.padding import in_pieces
 from jfm.forest.spec import Spec
 from jfm.forest.stands import row_below
 from jfm.models.forest.climate import climate_predictors, site_predictors
+from jfm.models.forest.rates import linked
 from jfm.models.forest.recruitment import still_absent
 from jfm.models.forest.stand import (
     SizeGrid,
@@ -26,9 +31,10 @@ from jfm.models.forest.thinning import ceiling_of, filled, thinning
 
 Coefficients = Float[np.ndarray, "group term"]
 Site = dict[str, Float[np.ndarray, "*group interval"]]
+Tables = Float[np.ndarray, "row group interval"]
 Index = Integer[np.ndarray, " tree"]
 
-_STANDS, _VALUES = 512, 8192
+_STANDS = 512
 
 
 class PointEstimate(NamedTuple):
@@ -37,23 +43,39 @@ class PointEstimate(NamedTuple):
     coefficients: dict[str, Coefficients]
     species: pd.DataFrame
     recruitment_sd: Float[np.ndarray, " group"]
+    custom: dict[str, CustomRate]
 
     @staticmethod
     def of(model: Model) -> "PointEstimate":
-        means = {name: model.mean(name) for name in model.spec.equations}
-        return PointEstimate(means, model.species, model.mean("recruitment_sd"))
+        means = {name: model.mean(name) for name in model.equations}
+        custom = {
+            name: own if own.linearised else own.at({x: model.mean(f"{name}.{x}") for x in own.fitted})
+            for name, own in model.custom_rates.items()
+        }
+        return PointEstimate(means, model.species, model.mean("recruitment_sd"), custom)
+
+    def predictors(self, equation: str) -> tuple[str, ...]:
+        """Those that a user's rate needs, with the guild."""
+        return (*self.custom[equation].predictors, "guild") if equation in self.custom else ()
 
 
-def in_pieces(function: Callable[..., Any], *arrays: np.ndarray, size: int = _VALUES) -> Any:
-    """Call a compiled function in float64, on pieces of one size along the last axis, so it compiles once."""
-    count, parts = arrays[0].shape[-1], []
-    with jax.enable_x64(True):
-        for first in range(0, max(count, 1), size):
-            pieces = [np.ones((*each.shape[:-1], size)) for each in arrays]
-            for piece, each in zip(pieces, arrays, strict=True):
-                piece[..., : count - first] = each[..., first : first + size]
-            parts.append(function(*pieces))
-    return jax.tree.map(lambda *each: np.concatenate(each, -1)[..., :count], *jax.device_get(parts))
+@functools.cache
+def _with_slope(link: str) -> Callable[..., Any]:
+    def rate(linear: jax.Array, sd: jax.Array) -> jax.Array:
+        # The fit goes through zero, where the projection's floor would stop its gradient.
+        return (
+            linear
+            if link == "linear"
+            else linked(link, jnp.maximum(linear, -6) if link == "tobit" else linear, sd)
+        )
+
+    return jax.jit(lambda linear, sd: jax.jvp(lambda x: rate(x, sd), (linear,), (jnp.ones_like(linear),)))
+
+
+def rates_of(link: str, linear: np.ndarray, sd: Any = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    """A link's value at `linear`, and its slope."""
+    value, slope = in_pieces(_with_slope(link), linear.ravel(), np.broadcast_to(sd, linear.shape).ravel())
+    return value.reshape(linear.shape), slope.reshape(linear.shape)
 
 
 @jax.jit
@@ -95,40 +117,57 @@ class Covariates:
             lambda *x: _measure(spec.grid, *x), tables, *given, size=_STANDS
         )
         self._areas = found["basal_area"][0], found["total_area"][0]
-        self._stand: Any = scaled({name: np.atleast_2d(x) for name, x in site.items()} | found, spec.scales)
+        self._stand: Any = {name: np.atleast_2d(x) for name, x in site.items()} | found
 
     def _of_sizes(self, dbh: np.ndarray, larger: np.ndarray, interval: Index) -> Any:
-        found = in_pieces(_measure_trees, dbh, larger, *(area[interval] for area in self._areas))
-        return scaled(found, self.spec.scales)
+        return in_pieces(_measure_trees, dbh, larger, *(area[interval] for area in self._areas))
 
-    def matrix(
-        self, terms: tuple[Term, ...], group: Index, interval: Index, dbh: np.ndarray | None = None
-    ) -> Float[np.ndarray, "term tree"]:
-        used = {name for term in terms for name in term}
+    def predictors(
+        self, names: Collection[str], group: Index, interval: Index, dbh: np.ndarray | None = None
+    ) -> dict[str, np.ndarray]:
+        """Their unscaled values for each tree or, without `dbh`, for each guild in a stand."""
         known = {
             name: x[group, interval] if len(x) > 1 else x[0][interval]
             for name, x in self._stand.items()
-            if name in used
-        }
-        if dbh is not None:
+            if name in names
+        } | {"guild": group}
+        if dbh is not None and set(names) - set(known):
             rows = np.array(self.spec.grid.diameters)
             low = np.minimum(row_below(self.spec.grid, dbh), len(rows) - 2)
             upper = np.clip((dbh - rows[low]) / np.diff(rows)[low], 0, 1)
             below, above = self._larger[low, interval], self._larger[low + 1, interval]
             known |= self._of_sizes(dbh, below + upper * (above - below), interval)
+        return {name: known[name] for name in names}
+
+    def matrix(
+        self, terms: tuple[Term, ...], group: Index, interval: Index, dbh: np.ndarray | None = None
+    ) -> Float[np.ndarray, "term tree"]:
+        used = {name for term in terms for name in term}
+        known = scaled(self.predictors(used, group, interval, dbh), self.spec.scales)
         matrix = np.empty((len(terms), len(group)))
         for row, term in zip(matrix, terms, strict=True):
             row[:] = evaluate({term: 1.0}, known)  # type: ignore[dict-item]
         return matrix
 
-    def linear(
-        self, equation: str, coefficients: Coefficients, rows: int | None = None
-    ) -> Float[np.ndarray, "row group interval"]:
-        """η in the first `rows` rows of every stand, or in all."""
+    def _linear(self, equation: str, coefficients: Coefficients, rows: int) -> Tables:
         larger = self._larger[:rows]
         row, interval = np.indices(larger.shape).reshape(2, -1)
         sizes = self._of_sizes(np.array(self.spec.grid.diameters)[row], larger.ravel(), interval)
         terms = dict(zip(self.spec.terms(equation), coefficients.T[..., None], strict=True))
-        slopes = {term: slope[None] for term, slope in substitute(terms, self._stand).items()}
-        linear = evaluate(slopes, {name: x.reshape(len(larger), 1, -1) for name, x in sizes.items()})
-        return np.broadcast_to(linear, (len(larger), *self.tables.shape[1:]))
+        slopes = {x: y[None] for x, y in substitute(terms, scaled(self._stand, self.spec.scales)).items()}
+        sizes = scaled({name: x.reshape(rows, 1, -1) for name, x in sizes.items()}, self.spec.scales)
+        return np.broadcast_to(evaluate(slopes, sizes), (rows, *self.tables.shape[1:]))
+
+    def rate(self, equation: str, point: PointEstimate, rows: int | None = None) -> Tables:
+        """The equation's rate in the first `rows` rows of every stand, or in all. For mortality, the hazard."""
+        rate = np.ones(self.tables[:rows].shape)
+        if equation in point.coefficients:
+            linear = self._linear(equation, point.coefficients[equation], len(rate))
+            rate = rates_of(self.spec.link(equation), linear, point.recruitment_sd[:, None])[0]
+        if (own := point.custom.get(equation)) is not None:
+            row, group, interval = np.indices(rate.shape).reshape(3, -1)
+            x = self.predictors(
+                point.predictors(equation), group, interval, np.array(self.spec.grid.diameters)[row]
+            )
+            rate = rate * own.checked(own.on_trees(x), x).reshape(rate.shape)
+        return rate

@@ -1,75 +1,39 @@
 """Observations in the one form that every equation takes: an amount, and the amount that a rate implies."""
 
-import functools
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Integer
+from jaxtyping import Float, Integer
 
-from jfm.forest.observations.covariates import Coefficients, in_pieces
-from jfm.models.forest.growth import diameter_growth
-from jfm.models.forest.mortality import hazard
-from jfm.models.forest.random_effects import PERIOD_YEARS
-from jfm.models.forest.recruitment import ingrowth, recruits
+from jfm.forest.observations.covariates import Coefficients, PointEstimate, rates_of
+from jfm.models.forest.likelihood import residual_variance
 
 ByCell = Float[np.ndarray, " cell"]
-Link = Callable[[Array, Array, Array], Array]
-
-TYPICAL_GROWTH = 0.3
-"""cm a year. The residual SD is that of a tree growing at this rate for one spell."""
-
-_SLOWEST = 0.08
 
 
-def residual_variance(rate: np.ndarray, years: np.ndarray | float) -> np.ndarray:
-    """How a tree's residual variance compares with the typical one. Half of it lasts; half averages out."""
-    return np.maximum(rate, _SLOWEST) / TYPICAL_GROWTH * (1 + PERIOD_YEARS / years) / 2
+def dying(hazard: np.ndarray, years: Any = 1.0, patchiness: Any = 1e-6) -> tuple[np.ndarray, np.ndarray]:
+    """The share that dies in an interval, and its slope by the hazard.
 
-
-def _dying(linear: Array, years: Array, patchiness: Array) -> Array:
-    """The share that dies in an interval, averaged over a gamma frailty whose variance is `patchiness`."""
-    return -jnp.expm1(-jnp.log1p(patchiness * hazard(linear) * years) / patchiness)
-
-
-LINKS: dict[str, Link] = {
-    # The fit goes through zero, where the projection's floor would stop its gradient.
-    "linear": lambda linear, *_: linear,
-    "log": lambda linear, *_: diameter_growth(linear, "log"),
-    "deaths": _dying,
-    "recruits": lambda linear, _, sd: recruits(jnp.maximum(linear, -6), sd),
-    "counts": lambda linear, *_: ingrowth(linear),
-}
-
-
-@functools.cache
-def _with_slope(link: str) -> Callable[..., Any]:
-    def both(linear: Array, *given: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda linear: LINKS[link](linear, *given), (linear,), (jnp.ones_like(linear),))
-
-    return jax.jit(both)
-
-
-def rates_of(
-    link: str, linear: np.ndarray, years: Any = 1.0, given: Any = 1.0
-) -> tuple[np.ndarray, np.ndarray]:
-    """A link's value at `linear`, and its slope."""
-    arrays = (np.broadcast_to(each, linear.shape).ravel() for each in (linear, years, given))
-    value, slope = in_pieces(_with_slope(link), *arrays)
-    return value.reshape(linear.shape), slope.reshape(linear.shape)
+    It is the mean over a gamma random effect whose variance is `patchiness`.
+    """
+    logarithm = np.log1p(patchiness * hazard * years)
+    return -np.expm1(-logarithm / patchiness), years * np.exp(-logarithm * (1 + 1 / patchiness))
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """One tree, or the trees of a guild in a row or a stand. They are ordered by guild, then by interval.
+    """Cells, each of one tree or of a guild's trees in a row or a stand. They are ordered by guild and interval.
 
-    observed: cm of growth a year, or a count. It is expected to be exposure × link(η, years, given).
+    link: that of `Linear`. x: the value of each term. given: the Tobit σ, or the `patchiness` of deaths.
+    observed: cm of growth a year, or a count. It is expected to be the exposure times the rate, or times the
+        share that dies.
     weight: how much the cell counts in the fit. worth: the m²/ha that one unit observed adds to the plot.
+    predictors: those that a user's rate reads, if the equation has one.
     """
 
+    equation: str
     link: str
     x: Float[np.ndarray, "term cell"]
     group: Integer[np.ndarray, " cell"]
@@ -81,20 +45,24 @@ class Observations:
     exposure: ByCell
     weight: ByCell
     worth: ByCell
+    predictors: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.group)
 
     @property
     def of_growth(self) -> bool:
-        return self.link in ("linear", "log")
+        return self.equation == "growth"
+
+    @property
+    def _arrays(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)[2:]}
 
     def where(self, kept: np.ndarray) -> "Observations":
-        return replace(self, **{each.name: getattr(self, each.name)[..., kept] for each in fields(self)[1:]})
+        return replace(self, **jax.tree.map(lambda x: x[..., kept], self._arrays))
 
     def joined(self, other: "Observations") -> "Observations":
-        names = [each.name for each in fields(self)[1:]]
-        both: Any = {name: np.concatenate([getattr(self, name), getattr(other, name)], -1) for name in names}
+        both = jax.tree.map(lambda *x: np.concatenate(x, -1), self._arrays, other._arrays)
         return replace(self, **both).where(np.lexsort((both["interval"], both["group"])))
 
     def runs(self, guilds: int) -> list[slice]:
@@ -106,10 +74,24 @@ class Observations:
         pairs = zip(coefficients, self.runs(len(coefficients)), strict=True)
         return np.concatenate([row @ self.x[:, run] for row, run in pairs])
 
-    def expected(self, linear: ByCell) -> tuple[ByCell, ByCell]:
-        """What the cells should show at this η, and its slope."""
-        value, slope = rates_of(self.link, linear, self.years, self.given)
+    def rates(self, linear: ByCell | None) -> tuple[ByCell, ByCell]:
+        """The built-in rate at this η, and its slope. Without one, both are 1."""
+        return (np.ones(len(self)),) * 2 if linear is None else rates_of(self.link, linear, self.given)
+
+    def expected(self, linear: ByCell | None, factor: ByCell | float = 1.0) -> tuple[ByCell, ByCell]:
+        """What the cells should show at this η, times a user's `factor`; and the slope by η, or by log factor."""
+        value, slope = (factor * each for each in self.rates(linear))
+        if self.equation == "mortality":
+            value, steepness = dying(value, self.years, self.given)
+            slope = slope * steepness
         return value * self.exposure, slope * self.exposure
+
+    def expected_under(self, point: PointEstimate) -> ByCell:
+        own, name = point.custom.get(self.equation), self.equation
+        factor = 1.0 if own is None else own.checked(own.on_trees(self.predictors), self.predictors)
+        return self.expected(
+            self.linear(point.coefficients[name]) if name in point.coefficients else None, factor
+        )[0]
 
     def chance(self, expected: ByCell) -> ByCell:
         """The variance of single trees about `expected`. For growth, in units of the residual variance."""

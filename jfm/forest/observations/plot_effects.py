@@ -74,9 +74,7 @@ def departures_under(
     middle = at_middle(data, at_start(data, as_listed(data, site, point.species), point), point)
     tables = {}
     for name, cells in zip(RATES, (growth_cells(data, middle), mortality_cells(data, middle)), strict=True):
-        tables[name] = departures(
-            cells, cells.expected(cells.linear(point.coefficients[name]))[0], data.intervals, by_area
-        )
+        tables[name] = departures(cells, cells.expected_under(point), data.intervals, by_area)
     return tables
 
 

@@ -1,20 +1,20 @@
 """What followed trees say of growth and death."""
 
-from typing import NamedTuple
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jfm.forest.observations.covariates import Covariates, PointEstimate, Site
+from jfm.forest.observations.covariates import Covariates, PointEstimate, Site, Tables
 from jfm.forest.observations.intervals import Remeasurements
 from jfm.forest.observations.listing import unlisted_tables
-from jfm.forest.observations.outcomes import Observations, rates_of
+from jfm.forest.observations.outcomes import Observations, dying
 from jfm.forest.stands import row_below, species_predictors, stand_tables
+from jfm.models.forest.likelihood import TreeRecords
 from jfm.models.forest.random_effects import PERIOD_YEARS
 from jfm.models.forest.stand import tree_area
-
-Tables = Float[np.ndarray, "row group interval"]
 
 # Larger trees count for more, as they do in basal area: in proportion to diameter, between these (cm).
 _WEIGHTED_CM = (11.0, 55.0)
@@ -24,10 +24,11 @@ _PATCHINESS = (0.2, 0.6)
 
 
 class Snapshot(NamedTuple):
-    """The stands at one moment of their intervals, and the diameter that each old tree has then."""
+    """The stands at one moment of their intervals, and the diameter that each old tree has then, under `point`."""
 
     covariates: Covariates
     dbh: Float[np.ndarray, " tree"]
+    point: PointEstimate
 
 
 def sapling_widths(covariates: Covariates) -> Float[np.ndarray, " row"]:
@@ -39,10 +40,8 @@ def expected_saplings(covariates: Covariates, point: PointEstimate, limits: np.n
     grid, tables = covariates.spec.grid, np.zeros(covariates.tables.shape)
     unmeasured = np.arange(grid.overstorey)[:, None] < row_below(grid, limits)
     if "saplings" in point.coefficients and unmeasured.any():
-        linear = covariates.linear("saplings", point.coefficients["saplings"], grid.overstorey)
-        tables[: grid.overstorey] = (
-            rates_of("counts", linear)[0] * (sapling_widths(covariates) * unmeasured.T).T[:, None]
-        )
+        stems = covariates.rate("saplings", point, grid.overstorey)
+        tables[: grid.overstorey] = stems * (sapling_widths(covariates) * unmeasured.T).T[:, None]
     return tables
 
 
@@ -56,7 +55,7 @@ def as_listed(data: Remeasurements, site: Site, species: pd.DataFrame) -> Covari
 def at_start(data: Remeasurements, listed: Covariates, point: PointEstimate) -> Snapshot:
     saplings = expected_saplings(listed, point, data.intervals["tallied"].to_numpy())
     covariates = Covariates(data.spec, listed.tables + saplings, listed.site) if saplings.any() else listed
-    return Snapshot(covariates, data.tally.dbh)
+    return Snapshot(covariates, data.tally.dbh, point)
 
 
 def at_middle(data: Remeasurements, start: Snapshot, point: PointEstimate) -> Snapshot:
@@ -69,11 +68,9 @@ def at_middle(data: Remeasurements, start: Snapshot, point: PointEstimate) -> Sn
     age = data.intervals["years"].fillna(0).to_numpy() / 2
     half = age[tally.stand]
     cell = (row_below(spec.grid, tally.dbh), tally.group, tally.stand)
-    growth, mortality = (
-        start.covariates.linear(x, point.coefficients[x])[cell] for x in ("growth", "mortality")
-    )
-    dbh = tally.dbh + np.clip(rates_of(spec.growth_link, growth)[0], 0, 2) * half
-    weight = tally.weight * (1 - rates_of("deaths", mortality, half, _PATCHINESS[0])[0])
+    growth, hazard = (start.covariates.rate(x, point)[cell] for x in ("growth", "mortality"))
+    dbh = tally.dbh + np.clip(growth, 0, 2) * half
+    weight = tally.weight * (1 - dying(hazard, half, _PATCHINESS[0])[0])
     weight = np.where((data.old["fate"] == "cut").to_numpy(), weight / 2, weight)
     change = stand_tables(spec, tally._replace(dbh=dbh, weight=weight), count) - stand_tables(
         spec, tally, count
@@ -86,6 +83,7 @@ def at_middle(data: Remeasurements, start: Snapshot, point: PointEstimate) -> Sn
             (start.covariates, age),
         ),
         dbh,
+        point,
     )
 
 
@@ -112,6 +110,7 @@ def growth_cells(data: Remeasurements, snapshot: Snapshot) -> Observations:
     trees, dbh, end = data.tally.where(kept), snapshot.dbh[kept], data.old["dbh_end"].to_numpy()[kept]
     years, ones = data.intervals["years"].to_numpy()[trees.stand], np.ones(len(dbh))
     return Observations(
+        "growth",
         data.spec.growth_link,
         snapshot.covariates.matrix(data.spec.terms("growth"), trees.group, trees.stand, dbh),
         trees.group,
@@ -123,6 +122,9 @@ def growth_cells(data: Remeasurements, snapshot: Snapshot) -> Observations:
         exposure=ones,
         weight=_weight(dbh) * 2 / (1 + PERIOD_YEARS / years),
         worth=trees.weight * tree_area(1.0) * 2 * years * dbh,
+        predictors=snapshot.covariates.predictors(
+            snapshot.point.predictors("growth"), trees.group, trees.stand, dbh
+        ),
     )
 
 
@@ -138,7 +140,8 @@ def mortality_cells(data: Remeasurements, snapshot: Snapshot, by_tree: bool = Fa
     group, interval = trees.group[first], trees.stand[first]
     years = data.intervals["years"].to_numpy()[interval]
     return Observations(
-        "deaths",
+        "mortality",
+        "probit",
         snapshot.covariates.matrix(spec.terms("mortality"), group, interval, dbh),
         group,
         interval,
@@ -149,4 +152,22 @@ def mortality_cells(data: Remeasurements, snapshot: Snapshot, by_tree: bool = Fa
         exposure=1.0 * count,
         weight=_weight(dbh),
         worth=-area,
+        predictors=snapshot.covariates.predictors(
+            snapshot.point.predictors("mortality"), group, interval, dbh
+        ),
     )
+
+
+def tree_records(
+    data: Remeasurements, middle: Snapshot, equation: str, names: Collection[str]
+) -> TreeRecords:
+    """The trees that can inform growth or mortality, with these predictors, in NumPy's arrays."""
+    cells = (
+        growth_cells(data, middle) if equation == "growth" else mortality_cells(data, middle, by_tree=True)
+    )
+    dbh = middle.dbh[fair_trees(data, equation)]
+    predictors = middle.covariates.predictors([*names, "guild"], cells.group, cells.interval, dbh)
+    plot, plots = pd.factorize(data.intervals["plot"].to_numpy(object)[cells.interval], sort=True)
+    interval = np.unique(cells.interval, return_inverse=True)[1]
+    arrays: Any = predictors, cells.observed, cells.years, plot, interval
+    return TreeRecords(equation, *arrays, plots=tuple(plots))  # type: ignore[misc]

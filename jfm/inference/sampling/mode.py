@@ -1,6 +1,7 @@
 """The mode of a log density and the curvature there, from its gradient alone."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +11,22 @@ Vector = Float[np.ndarray, " n"]
 Matrix = Float[np.ndarray, "n n"]
 Energy = Callable[[Vector], tuple[float, Vector]]
 """Minus a log density, and its gradient."""
+
+
+class Normal(NamedTuple):
+    mean: Vector
+    covariance: Matrix
+
+    def part(self, places: slice) -> "Normal":
+        return Normal(self.mean[places], self.covariance[places, places])
+
+    def beside(self, other: "Normal") -> "Normal":
+        """The two as independent parts of one vector."""
+        apart = np.zeros((len(self.mean), len(other.mean)))
+        return Normal(
+            np.append(self.mean, other.mean),
+            np.block([[self.covariance, apart], [apart.T, other.covariance]]),
+        )
 
 
 def curvature(energy: Energy, at: Vector) -> Matrix:

@@ -22,8 +22,9 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from jfm.errors import InputError
 from jfm.inference.sampling.diagnostics import Diagnostics, diagnose
 from jfm.inference.sampling.mode import Matrix, Vector, find_mode
+from jfm.models.fusion import compiler_options
 from jfm.progress import progress_bar
-from jfm.projection.engine.devices import compiler_options, cores
+from jfm.projection.engine.devices import cores
 
 # Draws made in one compiled call. Between calls the progress bar moves and an interrupt is heard.
 _STRIDE = 50
@@ -53,11 +54,12 @@ class Sampler:
 
 @dataclass(frozen=True)
 class Posterior:
-    """Every sampled and deterministic site, with chain and draw as its first axes."""
+    """Every sampled and deterministic site, with chain and draw as its first axes. energy: the Hamiltonian."""
 
     draws: dict[str, Float[np.ndarray, "..."]]
     diverging: np.ndarray
     diagnostics: Diagnostics
+    energy: np.ndarray | None = None
 
 
 class Target(eqx.Module):
@@ -65,20 +67,35 @@ class Target(eqx.Module):
 
     Arrays in `data` are traced, so data of the same shape reuse the compiled code; the rest must hash.
     projects: whether the model runs the projection, which needs the compiler's options for it.
+    standardised: a site that is about standard normal in the posterior already, and is too long to whiten.
     """
 
     model: Callable[..., None] = eqx.field(static=True)
     data: tuple[PyTree, ...]
     origin: dict[str, Array]
     projects: bool = eqx.field(static=True, default=False)
+    standardised: str | None = eqx.field(static=True, default=None)
 
     @staticmethod
-    def of(model: Callable[..., None], *data: PyTree, projects: bool = False) -> "Target":
+    def of(
+        model: Callable[..., None], *data: PyTree, projects: bool = False, standardised: str | None = None
+    ) -> "Target":
         data = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, data)
         shapes = eqx.filter_eval_shape(_unconstrained_sites, model, data)
-        return Target(
-            model, data, {name: jnp.asarray(np.zeros(x.shape)) for name, x in shapes.items()}, projects
-        )
+        origin = {name: jnp.asarray(np.zeros(x.shape)) for name, x in shapes.items()}
+        return Target(model, data, origin, projects, standardised)
+
+    @property
+    def whitened(self) -> np.ndarray:
+        """The places in the vector of all other sites."""
+        sizes = {name: self.origin[name].size for name in sorted(self.origin)}
+        return np.flatnonzero(np.repeat([name != self.standardised for name in sizes], list(sizes.values())))
+
+    def placed(self, mode: Any, root: Any, z: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The vector that the standard scores `z` stand for."""
+        if self.standardised is None:
+            return mode + root @ z
+        return z.at[self.whitened].set(mode + root @ z[self.whitened])
 
     def unravel(self, flat: Float[Array, " n"]) -> dict[str, Array]:
         return ravel_pytree(self.origin)[1](flat)
@@ -89,12 +106,19 @@ class Target(eqx.Module):
     def approximate(self, start: dict[str, Any] | None = None) -> tuple[Vector, Matrix]:
         """The mode and a root of the covariance there. `start` holds unconstrained values by site."""
 
-        def energy(flat: Vector) -> tuple[float, Vector]:
-            value, gradient = _compiled(_energy_and_gradient, self.projects)(self, flat)
-            return float(value), np.asarray(gradient)
+        sites, places = self.origin | (start or {}), self.whitened
+        whole = np.concatenate([np.ravel(sites[name]) for name in sorted(sites)]).astype(float)
 
-        sites = self.origin | (start or {})
-        return find_mode(energy, np.concatenate([np.ravel(sites[name]) for name in sorted(sites)]))
+        def energy(part: Vector) -> tuple[float, Vector]:
+            whole[places] = part
+            value, gradient = _compiled(_energy_and_gradient, self.projects)(self, whole.copy())
+            return float(value), np.asarray(gradient)[places]
+
+        return find_mode(energy, whole[places])
+
+    @property
+    def size(self) -> int:
+        return sum(each.size for each in self.origin.values())
 
 
 def _unconstrained_sites(model: Callable[..., None], data: tuple[PyTree, ...]) -> dict[str, Array]:
@@ -117,11 +141,26 @@ def _energy_and_gradient(target: Target, flat: Vector) -> tuple[Array, Array]:
 
 
 @eqx.filter_jit
-def constrain(target: Target, flat: Float[np.ndarray, "draw n"]) -> dict[str, Array]:
-    """The model's sites for each unconstrained vector."""
-    return jax.vmap(
-        lambda x: constrain_fn(target.model, target.data, {}, target.unravel(x), return_deterministic=True)
-    )(flat)
+def _constrained(target: Target, mode: Vector, root: Matrix, scores: Float[np.ndarray, "draw n"]) -> Any:
+    def sites(z: Array) -> dict[str, Array]:
+        values = target.unravel(target.placed(mode, root, z))
+        return constrain_fn(target.model, target.data, {}, values, return_deterministic=True)
+
+    # Draw by draw, since all draws of a model of many trees would not fit in memory together.
+    return jax.lax.map(sites, scores)
+
+
+def _sites(target: Target, mode: Any, root: Any, scores: Float[np.ndarray, "chain draw n"]) -> dict[str, Any]:
+    found = _constrained(target, mode, root, scores.reshape(-1, scores.shape[-1]))
+    return {name: np.asarray(x).reshape(*scores.shape[:2], *x.shape[1:]) for name, x in found.items()}
+
+
+def approximate_posterior(target: Target, sampler: Sampler) -> Posterior:
+    """Draws from the Laplace approximation. There is nothing to diagnose."""
+    shape = (sampler.chains, sampler.draws)
+    scores = np.random.default_rng(sampler.seed).normal(size=(*shape, target.size))
+    draws = _sites(target, *target.approximate(), scores - scores.mean((0, 1)))
+    return Posterior(draws, np.zeros(shape, bool), Diagnostics(1.0, float(np.prod(shape)), 0))
 
 
 class _Chain(eqx.Module):
@@ -136,7 +175,9 @@ class _Chain(eqx.Module):
     max_depth: int = eqx.field(static=True)
 
     def _kernel(self, key: Array, z: Array) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
-        start, advance = hmc(lambda z: self.target.energy(self.mode + self.root @ z), algo="NUTS")
+        start, advance = hmc(
+            lambda z: self.target.energy(self.target.placed(self.mode, self.root, z)), algo="NUTS"
+        )
         state = start(
             z,
             self.warmup,
@@ -153,12 +194,12 @@ class _Chain(eqx.Module):
         # Weak types would make the first call of `run` compile apart from the later ones.
         return jax.tree.map(lambda x: jnp.asarray(x, x.dtype), self._kernel(key, z)[0])
 
-    def run(self, state: HMCState) -> tuple[HMCState, tuple[Array, Array]]:
+    def run(self, state: HMCState) -> tuple[HMCState, tuple[Array, ...]]:
         advance = self._kernel(state.rng_key, state.z)[1]
 
-        def draw(state: HMCState, _: None) -> tuple[HMCState, tuple[Array, Array]]:
+        def draw(state: HMCState, _: None) -> tuple[HMCState, tuple[Array, ...]]:
             state = advance(state)
-            return state, (self.mode + self.root @ state.z, state.diverging)
+            return state, (state.z, state.diverging, state.energy)
 
         return jax.lax.scan(draw, state, length=_STRIDE)
 
@@ -168,13 +209,13 @@ def _run_chains(chain: _Chain, sampler: Sampler, label: str, progress: bool) -> 
     kept = slice(sampler.warmup, sampler.warmup + sampler.draws)
     stop = threading.Event()
     with progress_bar(label, strides * sampler.chains, progress) as advance:
-        offsets = np.random.default_rng(sampler.seed).normal(size=(sampler.chains, chain.mode.size))
+        offsets = np.random.default_rng(sampler.seed).normal(size=(sampler.chains, chain.target.size))
         keys = jax.random.split(jax.random.key(sampler.seed), sampler.chains)
         start, stride = (_compiled(each, chain.target.projects) for each in (_Chain.start, _Chain.run))
         states = [start(chain, key, z) for key, z in zip(keys, offsets, strict=True)]
 
         def run(state: HMCState) -> tuple[np.ndarray, ...]:
-            pieces: list[tuple[np.ndarray, np.ndarray]] = []
+            pieces: list[tuple[np.ndarray, ...]] = []
             # JAX's precision setting belongs to the thread.
             with jax.enable_x64(True):
                 while len(pieces) < strides and not stop.is_set():
@@ -185,12 +226,11 @@ def _run_chains(chain: _Chain, sampler: Sampler, label: str, progress: bool) -> 
 
         with ThreadPoolExecutor(cores()) as pool:
             try:
-                flat, diverging = map(np.stack, zip(*pool.map(run, states), strict=True))
+                scores, diverging, energy = map(np.stack, zip(*pool.map(run, states), strict=True))
             finally:
                 stop.set()
-        sites = constrain(chain.target, flat.reshape(-1, chain.mode.size))
-        draws = {name: np.asarray(x).reshape(*diverging.shape, *x.shape[1:]) for name, x in sites.items()}
-    return Posterior(draws, diverging, diagnose(draws, int(diverging.sum())))
+        draws = _sites(chain.target, chain.mode, chain.root, scores)
+    return Posterior(draws, diverging, diagnose(draws, int(diverging.sum())), energy)
 
 
 def sample(
@@ -201,6 +241,7 @@ def sample(
     adapt_mass: bool = True,
     max_depth: int = 10,
     projects: bool = False,
+    standardised: str | None = None,
     label: str = "Sampling",
     progress: bool = False,
 ) -> Posterior:
@@ -211,7 +252,7 @@ def sample(
     Chains that diverge or mix badly are run again, in shorter steps and with a tuned mass matrix.
     """
     with jax.enable_x64(True):
-        target = Target.of(model, *data, projects=projects)
+        target = Target.of(model, *data, projects=projects, standardised=standardised)
         mode, root = map(jnp.asarray, target.approximate(start))
         chain = _Chain(target, mode, root, sampler.warmup, sampler.target_accept, adapt_mass, max_depth)
         found = _run_chains(chain, sampler, label, progress)

@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -16,7 +15,7 @@ from jfm.forest.model import Model
 from jfm.forest.observations.covariates import Covariates, PointEstimate, Site
 from jfm.forest.observations.intervals import Remeasurements, tree_weights
 from jfm.forest.observations.listing import unlisted_tables
-from jfm.forest.observations.outcomes import rates_of
+from jfm.forest.observations.outcomes import dying
 from jfm.forest.observations.plot_effects import plot_effects_of
 from jfm.forest.observations.trees import expected_saplings
 from jfm.forest.smallest import measured_from, tallied_from
@@ -30,10 +29,11 @@ from jfm.progress import progress_bar
 from jfm.projection.engine.batches import Choice
 from jfm.projection.engine.blocks import on_all_devices
 from jfm.projection.engine.devices import block_size, cores
-from jfm.projection.experiment import Experiment, lay_out, with_stands
+from jfm.projection.experiment import Experiment, lay_out, tried, with_stands
 from jfm.projection.inputs import among_neighbours, posterior_values, stand_arrays, stand_keys
+from jfm.projection.members import Config, MemberInputs, build
 from jfm.projection.settings import Settings
-from jfm.projection.simulate import Config, MemberInputs, last_trees
+from jfm.projection.simulate import last_trees
 from jfm.projection.starts import stumps
 
 Tables = Float[np.ndarray, "row group case"]
@@ -47,7 +47,7 @@ _MEMBERS, _MEMBERS_OF_MANY, _MANY_CASES = 512, 128, 1000
 @once
 def _kernel() -> Callable[..., Any]:
     def kernel(config: Config, batch: MemberInputs) -> Any:
-        return last_trees(config, batch) * batch.stands.measured[:, None]
+        return last_trees(*build(config, batch)) * batch.stands.measured[:, None]
 
     return on_all_devices(kernel, "validation")
 
@@ -91,7 +91,7 @@ def experiment_of(
         stands, span=rows["years"].to_numpy(), past=past, stumps=stumps(model, inventory, starts)
     )
     stands = among_neighbours(stands, rows, settings.seed)
-    return with_stands(experiment, stands, ids, np.zeros(count)), Covariates(
+    return tried(with_stands(experiment, stands, ids, np.zeros(count))), Covariates(
         spec, listed + others, stands.site
     )
 
@@ -103,9 +103,7 @@ def forecast_cases(experiment: Experiment, members: int, label: str, progress: b
         np.zeros((tables.shape[-1], members)),
         tree_area(np.array(experiment.config.grid.diameters)),
     )
-    # Spans are short, so copying the draws for every call would be a good part of the cost.
-    kernel, (config, draws) = _kernel(), jax.device_put((experiment.config, experiment.draws))
-    experiment = replace(experiment, config=config, draws=draws)
+    kernel = _kernel()
     step, choice = max(_MEMBERS_AT_ONCE // members, 1), Choice.usual(0 * member, member)
     with progress_bar(label, len(areas), progress) as advance, ThreadPoolExecutor(cores()) as pool:
 
@@ -123,24 +121,18 @@ def forecast_cases(experiment: Experiment, members: int, label: str, progress: b
 def tally_departures(experiment: Experiment, covariates: Covariates, cases: Cases) -> Areas:
     model, rows, settings = experiment.model, cases.rows, experiment.settings
     spec, point, count = model.spec, PointEstimate.of(model), len(rows)
-    linear = {x: covariates.linear(x, point.coefficients[x]) for x in ("growth", "mortality")}
-    linear |= {x: covariates.linear(x, point.coefficients[x], 1)[0] for x in ("recruitment", "ingrowth")}
+    growth, hazard = (covariates.rate(x, point) for x in ("growth", "mortality"))
+    recruits, ingrowth = (covariates.rate(x, point, 1)[0].sum(0) for x in ("recruitment", "ingrowth"))
     smallest = np.minimum(rows["counted"].to_numpy(), spec.overstorey_cm)
     trees = cases.first.where(cases.first.dbh + 1e-6 >= smallest[cases.first.stand])
     trees = trees.where(np.lexsort((trees.weight, trees.group, trees.dbh, trees.stand)))
     cell = (row_below(spec.grid, trees.dbh), trees.group, trees.stand)
-    growth, entry = (
-        np.clip(rates_of(spec.growth_link, linear["growth"][at])[0], 0, 3)
-        for at in (cell, spec.grid.overstorey)
-    )
-    dying = rates_of("deaths", linear["mortality"][cell], 1.0, 1e-6)[0]
-    recruits = rates_of("recruits", linear["recruitment"], 1.0, point.recruitment_sd[:, None])[0].sum(0)
-    ingrowth = rates_of("counts", linear["ingrowth"])[0].sum(0)
+    growth, entry = (np.clip(growth[at], 0, 3) for at in (cell, spec.grid.overstorey))
     arriving, past = rows["arrivals"].to_numpy(), experiment.stands.past
     plots = Plots(
         trees,
         growth,
-        dying,
+        dying(hazard[cell])[0],
         recruits * arriving,
         ingrowth * arriving,
         entry.mean(0),

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped, UInt32
 
-from jfm.forest.observations.outcomes import residual_variance
 from jfm.forest.stands import Tally
+from jfm.models.forest.likelihood import residual_variance
 from jfm.models.forest.random_effects import PERIOD_YEARS
 from jfm.models.forest.stand import SizeGrid, tree_area
 from jfm.projection.inputs import sapling_doubt

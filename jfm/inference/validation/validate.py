@@ -165,7 +165,7 @@ def validate(
         "units": units,
         "members": members,
         "seed": seed,
-        "sources": inventory.sources | {"model": fitted.hash},
+        "sources": inventory.sources | {"model": load_model(model).hash},
         "warnings": notes,
     }
     return Validation(

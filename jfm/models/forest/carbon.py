@@ -10,8 +10,8 @@ from jfm.models.forest.biomass import CARBON_SHARE, FINE_ROOTS_PER_FOLIAGE
 from jfm.models.forest.dynamics import Change
 from jfm.models.forest.money import CO2_PER_CARBON
 from jfm.models.forest.soil import Decay, Pools, Yasso
-from jfm.models.forest.stand import ByGuild, ByMember, Trees, by_guild
-from jfm.models.fusion import by_member, materialize
+from jfm.models.forest.stand import ByGuild, ByMember, Trees, by_guild, stand_sum
+from jfm.models.fusion import materialize
 
 ByLitter = Float[Array, "litter member"]
 ByPart = Float[Array, "part group member"]
@@ -83,7 +83,7 @@ class CarbonCycle(eqx.Module):
         pools = self.decay.steady_state(fall, self._climate(temperature, precipitation))
         # A trace of humus gives bare ground something to scale.
         pools = pools.at[0, 4].add(1e-9)
-        return pools * jnp.where(measured > 0, measured / by_member(pools), 1)[None, None]
+        return pools * jnp.where(measured > 0, measured / stand_sum(pools), 1)[None, None]
 
     def stocks(self, trees: Trees, pools: Pools) -> dict[str, ByMember]:
         """Dead organic matter is woody litter; soil is leaf and fine-root litter, and all humus."""
@@ -93,7 +93,7 @@ class CarbonCycle(eqx.Module):
             "carbon_aboveground": foliage + branches + stems,
             "carbon_fine_roots": FINE_ROOTS_PER_FOLIAGE * foliage,
             "carbon_dead": materialize(dead),
-            "carbon_soil": by_member(pools) - materialize(dead),
+            "carbon_soil": stand_sum(pools) - materialize(dead),
             "carbon_coarse_roots": roots,
             "biomass": (branches + stems) / CARBON_SHARE,
         }
@@ -122,7 +122,7 @@ class CarbonCycle(eqx.Module):
             ground = materialize(
                 pools * above_humus * materialize(fuel * self.litter_burnt * burns[None])[:, None]
             )
-            pools, emitted = materialize(pools - ground), by_member(crowns) + by_member(ground)
+            pools, emitted = materialize(pools - ground), stand_sum(crowns) + stand_sum(ground)
             # Fine roots go with foliage, but do not burn with it.
             spared = FINE_ROOTS_PER_FOLIAGE * materialize(crowns[_FOLIAGE].sum(0))
             dead, residues = dead + killed - crowns, residues + self._of("fine_roots") * spared[None]
@@ -132,7 +132,7 @@ class CarbonCycle(eqx.Module):
         growth = materialize(self._in(whole, change.grown)[0] - _with_fine_roots(alive)).sum(0)
         return pools + gain, {
             "carbon_growth": growth + shed.sum(0),
-            "carbon_respiration": fall.sum(0) - by_member(gain),
+            "carbon_respiration": fall.sum(0) - stand_sum(gain),
             "fire_emissions": emitted,
             "carbon_removals": timber,
         }

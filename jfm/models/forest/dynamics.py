@@ -3,25 +3,20 @@
 G is never built. What depends on the stand is computed once, and each cell's rates by a few multiply-adds.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Integer
+from jaxtyping import Array, Float, Integer, UInt32
 
 from jfm.models.forest.climate import Normals, climate_predictors
 from jfm.models.forest.fire import FireYear
-from jfm.models.forest.growth import diameter_growth, per_gap, upgrowth
-from jfm.models.forest.mortality import death_probability
-from jfm.models.forest.recruitment import (
-    ingrowth,
-    recruits,
-    sapling_stems,
-    sapling_widths,
-    saplings,
-    still_absent,
-)
+from jfm.models.forest.growth import per_gap, upgrowth
+from jfm.models.forest.random_effects import labelled_uniform
+from jfm.models.forest.rates import RATES, GridPredictors, Linear, at_site, in_a_year
+from jfm.models.forest.recruitment import ingrowth, sapling_stems, sapling_widths, saplings, still_absent
 from jfm.models.forest.stand import (
     ByGuild,
     ByMember,
@@ -29,26 +24,28 @@ from jfm.models.forest.stand import (
     Trees,
     overtopping,
     rank_predictors,
+    share_of_guild,
     size_predictors,
     stand_predictors,
 )
-from jfm.models.forest.terms import Equation, Scaling, over_rows, scaled, substitute
 from jfm.models.forest.thinning import ceiling_of, filled, thinning
-from jfm.models.fusion import materialize, materialize_gradient
+from jfm.models.fusion import materialize
 
 Yearly = Float[Array, "*year member"]
 
 # Suppressed saplings hardly grow; without a floor it would take thousands to feed any ingrowth (cm a year).
 _SLOWEST_SAPLING = 0.1
-# The entry of `Normals.transfer` that an equation takes, if not the last.
-_TRANSFER = {"growth": 0, "mortality": 1}
+# Which of the effective climates limits density, and which governs all regeneration.
+_OF_MORTALITY, _OF_REGENERATION = RATES.index("mortality"), RATES.index("recruitment")
 
 
 class Drivers(eqx.Module):
     """What drives one year, or all years along a leading axis.
 
-    end: years since the start, once this year is over. length: the part of the year that is run.
-    vigour, frailty: multipliers of growth and of the hazard. cut: the cut made at the year's end.
+    end: years since the start, once this year is over. calendar: that year by the calendar.
+    length: the part of the year that is run. temperature, precipitation: °C and mm.
+    growth_multiplier, hazard_multiplier: the random effects of the plot and the period.
+    fire: None in a run without fires. cut: which of the `Cuts` is made at the year's end, from 1.
     """
 
     end: Integer[Array, "*year"]
@@ -59,29 +56,40 @@ class Drivers(eqx.Module):
     hazard_multiplier: Yearly
     fire: FireYear | None = None
     cut: Integer[Array, "*year member"] | None = None
+    calendar: Integer[Array, "*year"] | None = None
+    key: UInt32[Array, "*year 2 member"] | None = None
+
+    def uniform(self, label: str, shape: tuple[int, ...] = ()) -> Float[Array, "... member"]:
+        """One year's uniform random numbers. They depend on the seed, stand, member, year and label alone."""
+        assert self.key is not None
+        return labelled_uniform(self.key, label, self.end, shape)
 
 
 class Change(NamedTuple):
-    """The stand at the start of a year, and after deaths, growth with recruitment, and fire, if any."""
+    """The stand at the start of a year, and after deaths, growth with recruitment, and fire, if any.
+
+    leaving: the trees that moved up from each row.
+    """
 
     before: Trees
     alive: Trees
     grown: Trees
     after: Trees
     killed: Trees | None
+    leaving: Trees
 
 
 class Rates(NamedTuple):
-    """Growth (cm), the probability of death, and recruits and ingrowth (trees/ha), in one year.
+    """One year's rates, which a `Process` changes with `_replace`.
 
-    saplings: the trees/ha to expect under this overstorey, if the model has an equation for them.
+    growth: cm. mortality: the probability of death. recruits: trees/ha that enter the first row.
+    regrowth: a factor on the sprouts, seedlings and planted trees that enter it after a cut or a fire.
     """
 
     growth: Trees
     mortality: Trees
     recruits: ByGuild
-    ingrowth: ByGuild
-    saplings: Trees | None
+    regrowth: ByGuild
 
 
 class Unlisted(NamedTuple):
@@ -92,23 +100,32 @@ class Unlisted(NamedTuple):
 
 
 class Dynamics(eqx.Module):
-    """equations: growth, mortality, recruitment, ingrowth and perhaps saplings, with the site put in.
-    recruitment_sd: the Tobit σ, trees/ha a year.
+    """An unmanaged stand.
+
+    growth, mortality, recruitment: each a `Rate`. ingrowth, saplings: these estimate unmeasured saplings.
+    site: the predictors that never change, by kind or for all kinds alike, and by member.
     lethal: the probability that a fire kills a tree, under S1 and S2.
     scorch: the share that a surface fire kills, and 1 for the members whose fires are of that kind.
     absent: `wholly_absent` at the start.
     """
 
+    growth: Any
+    mortality: Any
+    recruitment: Any
+    ingrowth: Linear | None
+    saplings: Linear | None
     grid: SizeGrid
-    scaling: Scaling = eqx.field(static=True)
-    growth_link: str = eqx.field(static=True)
-    equations: dict[str, Equation]
-    recruitment_sd: ByGuild
+    site: dict[str, Float[Array, "#kind member"]]
     normals: Normals
-    lethal: Float[Array, "row 2 group"]
-    scorch: tuple[Trees, ByMember] | None = None
-    unlisted: Unlisted | None = None
-    absent: ByGuild | None = None
+    lethal: Float[Array, "row 2 kind"]
+    scorch: tuple[Trees, ByMember] | None
+    unlisted: Unlisted | None
+    absent: ByGuild | None
+
+    def at_site(self) -> Self:
+        """With the site put into the linear rates, once for all years. The methods below need that."""
+        names = (*RATES, "ingrowth", "saplings")
+        return replace(self, **{name: at_site(getattr(self, name), self.grid, self.site) for name in names})
 
     def _competing(self, trees: Trees) -> Trees:
         return trees if self.unlisted is None else trees + self.unlisted.trees
@@ -118,7 +135,7 @@ class Dynamics(eqx.Module):
         moisture = climate_predictors(self.normals.temperature, self.normals.precipitation)["moisture"]
         return ceiling_of(filled(stand_predictors(self.grid, self._competing(trees))["density"][0], moisture))
 
-    def rates(self, trees: Trees, year: Drivers, ceiling: ByMember | None = None) -> Rates:
+    def predictors(self, trees: Trees, year: Drivers, ceiling: ByMember | None = None) -> GridPredictors:
         """Without a `ceiling` the stand is at its start, and so does not thin."""
         trees = self._competing(trees)
         stand = stand_predictors(self.grid, trees)
@@ -126,47 +143,44 @@ class Dynamics(eqx.Module):
             stand["wholly_absent"] = still_absent(self.grid, trees, self.absent)
         climates = climate_predictors(*self.normals.effective(year.temperature, year.precipitation))
         age = year.end.astype(trees.dtype) - 1 + year.length / 2
-        full = filled(stand["density"], climates["moisture"][_TRANSFER["mortality"]][None])
+        full = filled(stand["density"], climates["moisture"][_OF_MORTALITY][None])
         stand["thinning"] = 0 * full if ceiling is None else thinning(full, ceiling[None], age[None])
         larger = overtopping(self.grid, trees)[:, None]
         rank = rank_predictors(larger, stand["basal_area"][None], stand["total_area"][None])
-        rows = scaled(size_predictors(self.grid.dbh[:, None, None]) | rank, self.scaling)
-        rows, known = (
-            {name: materialize(values) for name, values in each.items()}
-            for each in (rows, scaled(stand | climates, self.scaling))
-        )
-        slopes = {}
-        for name, equation in self.equations.items():
-            effective = {each: jnp.asarray(known[each])[_TRANSFER.get(name, 2)][None] for each in climates}
-            slopes[name] = materialize(substitute(equation, known | effective))
-        growth, mortality = (over_rows(slopes[name], rows) for name in ("growth", "mortality"))
-        random = jnp.stack([year.growth_multiplier, year.hazard_multiplier]) * self.normals.unforeseen(
-            year.temperature
-        )
-        growth_multiplier, exposure = materialize(random * year.length[None])
-        recruiting = year.length if self.unlisted is None else year.length * self.unlisted.recruiting
-        below = None
-        if "saplings" in slopes:
-            # Far above the saplings the equation means nothing, and may overflow.
-            linear = over_rows(slopes["saplings"], rows) * (1 - self.grid.in_overstorey)[:, None, None]
-            below = sapling_stems(linear) * sapling_widths(self.grid)[:, None, None]
-        return Rates(
-            diameter_growth(materialize_gradient(growth), self.growth_link) * growth_multiplier[None, None],
-            death_probability(materialize(mortality), exposure[None, None]),
-            materialize(recruits(slopes["recruitment"][()], self.recruitment_sd) * recruiting[None]),
-            ingrowth(slopes["ingrowth"][()]) * year.length[None],
-            below,
-        )
+        sizes = size_predictors(self.grid.dbh[:, None, None]) | rank
+        return GridPredictors(self.grid, self.site, stand, climates, sizes)
 
-    def understorey(self, rates: Rates) -> Trees:
-        """The saplings to expect under a stand that has these rates. The largest supply its ingrowth."""
-        row = max(self.grid.overstorey - 1, 0)
-        growth = jnp.maximum(rates.growth[row], _SLOWEST_SAPLING)
-        moving = upgrowth(growth, self.grid.dbh[row], per_gap(self.grid)[row])
-        feeding = saplings(self.grid, rates.ingrowth, moving)
-        if rates.saplings is None:
+    def rates(self, trees: Trees, year: Drivers, ceiling: ByMember | None = None) -> Rates:
+        x, effects = self.predictors(trees, year, ceiling), [year.growth_multiplier, year.hazard_multiplier]
+        effects = materialize(
+            jnp.stack(effects) * self.normals.unforeseen(year.temperature) * year.length[None]
+        )
+        recruiting = year.length if self.unlisted is None else year.length * self.unlisted.recruiting
+        growth, mortality, recruits = (
+            in_a_year(getattr(self, name), name, x, effect[None, None])
+            for name, effect in zip(RATES, (*effects, recruiting), strict=True)
+        )
+        recruits = jnp.broadcast_to(recruits[0] * share_of_guild(self.grid, trees), trees.shape[1:])
+        growth, mortality = (jnp.broadcast_to(each, trees.shape) for each in (growth, mortality))
+        return Rates(growth, mortality, materialize(recruits), jnp.ones_like(recruits))
+
+    def new_overstorey(self, x: GridPredictors) -> ByGuild:
+        """The trees/ha of each guild that grow into the overstorey in a year."""
+        assert self.ingrowth is not None
+        return ingrowth(self.ingrowth.on_grid(x, _OF_REGENERATION)[0])
+
+    def understorey(self, trees: Trees, year: Drivers) -> Trees:
+        """The saplings to expect of each guild under these trees. The largest supply its ingrowth."""
+        grid, x, row = self.grid, self.predictors(trees, year), max(self.grid.overstorey - 1, 0)
+        growth = jnp.broadcast_to(in_a_year(self.growth, "growth", x, year.length[None, None]), trees.shape)
+        moving = upgrowth(jnp.maximum(growth[row], _SLOWEST_SAPLING), grid.dbh[row], per_gap(grid)[row])
+        feeding = saplings(grid, self.new_overstorey(x), moving)
+        if self.saplings is None:
             return feeding
-        return jnp.where((jnp.arange(len(feeding)) < row)[:, None, None], rates.saplings, feeding)
+        # Far above the saplings the equation means nothing, and may overflow.
+        linear = self.saplings.on_grid(x, _OF_REGENERATION) * (1 - grid.in_overstorey)[:, None, None]
+        below = sapling_stems(linear) * sapling_widths(grid)[:, None, None]
+        return jnp.where((jnp.arange(len(feeding)) < row)[:, None, None], below, feeding)
 
     def _burnt(self, fire: FireYear) -> Trees:
         killed = jax.vmap(fire.kills)(self.lethal)
@@ -175,17 +189,19 @@ class Dynamics(eqx.Module):
         deaths, surface = self.scorch
         return jnp.where(surface[None, None] > 0, deaths * fire.burns()[None, None], killed)
 
-    def step(
-        self, trees: Trees, year: Drivers, ceiling: ByMember | None = None, regrown: ByGuild | None = None
+    def transition(
+        self, trees: Trees, rates: Rates, fire: FireYear | None, regrown: ByGuild | None = None
     ) -> Change:
-        """`regrown` are the sprouts and seedlings that join the year's recruits."""
-        rates = self.rates(trees, year, ceiling)
-        recruits = rates.recruits if regrown is None else materialize(rates.recruits + regrown)
+        """A year at these rates. `regrown` are the sprouts and seedlings that join its recruits."""
+        recruits = (
+            rates.recruits if regrown is None else materialize(rates.recruits + regrown * rates.regrowth)
+        )
         alive = materialize(trees * (1 - rates.mortality))
         moving = upgrowth(rates.growth, self.grid.dbh[:, None, None], per_gap(self.grid)[:, None, None])
         leaving = materialize(alive * moving)
         grown = alive - leaving + jnp.concatenate([recruits[None], leaving[:-1]])
-        if year.fire is None:
-            return Change(trees, alive, materialize(grown), materialize(grown), None)
-        after = materialize(grown * (1 - self._burnt(materialize(year.fire))))
-        return Change(trees, alive, materialize(grown), after, materialize(materialize(grown) - after))
+        if fire is None:
+            return Change(trees, alive, materialize(grown), materialize(grown), None, leaving)
+        after = materialize(grown * (1 - self._burnt(materialize(fire))))
+        killed = materialize(materialize(grown) - after)
+        return Change(trees, alive, materialize(grown), after, killed, leaving)

@@ -8,10 +8,10 @@ from jaxtyping import Array, Float
 
 from jfm.models.forest.stand import SizeGrid
 
-Rate = Float[Array, "..."]
+Value = Float[Array, "..."]
 
 
-def diameter_growth(linear: Rate, link: str = "linear") -> Rate:
+def diameter_growth(linear: Value, link: str = "linear") -> Value:
     """g = max(η, 0) as in the paper, or exp(η) with the "log" link, in cm a year."""
     return jnp.exp(linear) if link == "log" else jax.nn.relu(linear)
 
@@ -21,11 +21,11 @@ def per_gap(grid: SizeGrid) -> Float[Array, " row"]:
     return jnp.array([*(1 / (high**2 - low**2) for low, high in pairwise(grid.diameters)), 0])
 
 
-def upgrowth(growth: Rate, dbh: Rate, per_gap: Rate) -> Rate:
+def upgrowth(growth: Value, dbh: Value, per_gap: Value) -> Value:
     """b = ((D + g)² - D²) / (D'² - D²), the share of survivors that move up a row.
 
     This adds exactly the basal area that the trees grow. The paper's g / width adds too much, by
     width / 2D.
     """
     share = growth * (2 * dbh + growth) * per_gap
-    return jnp.where(share < 1, share, 1)
+    return jnp.where(share >= 1, 1, share)

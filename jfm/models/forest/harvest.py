@@ -6,14 +6,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Integer
 
 from jfm.models.forest.marking import Marking
-from jfm.models.forest.stand import ByRow, Trees
-from jfm.models.fusion import by_member, materialize
+from jfm.models.forest.stand import ByRow, Trees, stand_sum
+from jfm.models.fusion import materialize
 
 Index = Integer[Array, "*year member"]
 
 
+def _numbered(
+    table: Float[Array, "*rest cut"], cut: Integer[Array, " member"]
+) -> Float[Array, "*rest member"]:
+    return materialize(jnp.concatenate([jnp.zeros_like(table[..., :1]), table], -1)[..., cut])
+
+
 class Cuts(eqx.Module):
-    """Every kind of cut in a run. Cut 0 takes nothing.
+    """The built-in harvest: every distinct cut of a run. `Drivers.cut` numbers them from 1, with 0 for none.
 
     shares: the share of trees taken.
     residual: the basal area (m²/ha) under which a cut is scaled back; zero sets no floor.
@@ -36,18 +42,19 @@ class Cuts(eqx.Module):
 
     def chosen(self, cut: Integer[Array, " member"]) -> "Cuts":
         """With one cut for each member."""
-        return jax.tree.map(
-            lambda x: materialize(x[..., cut]), Cuts(self.shares, self.residual, None, self.marking)
-        )
+        return jax.tree.map(lambda x: _numbered(x, cut), Cuts(self.shares, self.residual, None, self.marking))
+
+    def plants(self, cut: Integer[Array, " member"]) -> Float[Array, "group member"] | None:
+        return None if self.planted is None else _numbered(self.planted, cut)
 
     def taken(
         self, trees: Trees, tree_areas: ByRow, tree_volumes: Trees, cut: Integer[Array, " member"]
     ) -> Trees:
         own, areas = self.chosen(cut), tree_areas[:, None]
-        spare = by_member(trees * areas) - own.residual
+        spare = stand_sum(trees * areas) - own.residual
         if own.marking is not None:
             # Without a residual there is room for every tree, with no doubt from rounding.
             return own.marking.taken(trees, own.shares, areas, tree_volumes, spare + (own.residual <= 0))
         marked = trees * own.shares
-        scale = jnp.clip(spare / (by_member(marked * areas) + 1e-9), 0, 1)
+        scale = jnp.clip(spare / (stand_sum(marked * areas) + 1e-9), 0, 1)
         return marked * jnp.where(own.residual > 0, scale, 1)[None, None]

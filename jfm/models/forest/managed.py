@@ -1,99 +1,250 @@
-"""A managed forest: stand dynamics, then the cut, then the accounts of money and carbon."""
+"""A managed forest: rates, processes and fire, then the cut, then the accounts of money and carbon."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Integer, PyTree
 
 from jfm.models.forest.carbon import FLOWS, CarbonCycle
-from jfm.models.forest.dynamics import Change, Drivers, Dynamics
+from jfm.models.forest.dynamics import Change, Drivers, Dynamics, Rates
 from jfm.models.forest.harvest import Cuts
+from jfm.models.forest.processes import Cut, StandInfo, carried, like, started, tracks_of
+from jfm.models.forest.rates import RATES, Fitted, Linear, parts_of
 from jfm.models.forest.soil import Pools
 from jfm.models.forest.sprouting import Regrowth, Traits, Young, burnt_back
-from jfm.models.forest.stand import ByMember, ByRow, Trees, area_by_row, by_row, shannon
+from jfm.models.forest.stand import ByMember, ByRow, Trees, area_by_row, by_row, shannon, stand_sum
 from jfm.models.forest.timber import Timber, When
 from jfm.models.forest.yields import CHANGES, density, stem_changes, total, volume_changes
-from jfm.models.fusion import by_member, materialize
+from jfm.models.fusion import materialize
 
 TIMBER_ACCOUNTS = ("timber_npv", "harvested_volume", "harvested_board_feet")
 CARBON_ACCOUNTS = ("carbon_npv", "carbon_products", *FLOWS)
+BACKGROUND, FIRE = "background", "fire"
+
+# What rounding may take a probability or a share out of its range by.
+_ROUNDING = 1e-5
+Valid = dict[str, Bool[Array, " member"]]
 
 
 class State(eqx.Module):
-    """trees: trees/ha. accounts: totals so far, the carbon in products, and last year's carbon flows.
-    litter: Yasso07's pools, when carbon is followed. felled: last year's cut, when it is asked for.
-    young: sprouts and seedlings under the first row, when the run has cuts or fires and the model regrows.
-    ceiling: the density from which the stand thins itself. year: years since the start, during a run.
+    """A forest at the end of a year.
+
+    trees: trees/ha by row (diameter), kind and member.
+    deaths: last year's, in the same form, by cause: "background", "fire" and the name of each process.
+    parts: the state of each process and harvest, by name.
+    year: years since the start. felled: the trees that were cut last year.
+    accounts: totals so far, the carbon in products, and last year's flows. litter: Yasso07's pools.
+    young: sprouts and seedlings under the first row. ceiling: the density from which the stand thins itself.
+    fault: which of `Forest.custom` first gave an impossible value, from 1, and the year; or zeros.
     """
 
     trees: Trees
-    accounts: dict[str, ByMember]
-    litter: Pools | None = None
+    deaths: dict[str, Trees] = eqx.field(default_factory=dict)
+    parts: dict[str, PyTree] = eqx.field(default_factory=dict)
+    year: When | None = None
     felled: Trees | None = None
+    accounts: dict[str, ByMember] = eqx.field(default_factory=dict)
+    litter: Pools | None = None
     young: Young | None = None
     ceiling: ByMember | None = None
-    year: When | None = None
+    fault: Integer[Array, "2 member"] | None = None
 
 
-class Forest(eqx.Module):
-    """measured: 1 in the rows that the plot's inventory covers, which are those that stand metrics count."""
+def _within(values: Any, most: float = jnp.inf) -> Bool[Array, " #member"]:
+    """Whether all of a member's values are finite, and from zero to `most`."""
+    values = jnp.atleast_1d(values)
+    return ((values >= -_ROUNDING) & (values < most + _ROUNDING)).all(tuple(range(values.ndim - 1)))
 
-    dynamics: Dynamics
+
+def _hazard(mortality: Trees) -> Trees:
+    return -jnp.log1p(-jnp.minimum(mortality, 1 - 1e-6))
+
+
+def _both(first: Any, second: Any) -> Any:
+    return second if first is None else first if second is None else first + second
+
+
+class Forest(Dynamics):
+    """The whole model, for a batch of members. Its leaves are the parameters.
+
+    growth, mortality, recruitment: each a `Rate`.
+    harvest: the built-in `Cuts`, or a `Harvest`; or, where scenarios differ, several of them by name.
+    processes: each `Process` by name. metrics: functions of the forest and its state, by name.
+    stands: the `StandInfo`. measured: 1 in the rows that the inventory covers, which stand metrics count.
+    applies: where there are several harvests, 1 for the members of each.
+    underburn: the share of trees that the burn of a `Cut` kills.
+    """
+
+    harvest: Any
+    processes: dict[str, Any]
+    metrics: dict[str, Callable[["Forest", State], Array]]
+    stands: StandInfo
     measured: ByRow
     timber: Timber
-    cuts: Cuts
     carbon: CarbonCycle | None
-    regrowth: tuple[Regrowth, Traits] | None = None
+    regrowth: tuple[Regrowth, Traits] | None
+    applies: dict[str, ByMember]
+    underburn: Trees | None
+
+    @property
+    def _harvests(self) -> dict[str, Any]:
+        return self.harvest if isinstance(self.harvest, dict) else {"harvest": self.harvest}
+
+    @property
+    def own_harvests(self) -> dict[str, Any]:
+        return {name: x for name, x in sorted(self._harvests.items()) if not isinstance(x, Cuts | None)}
+
+    @property
+    def parts(self) -> dict[str, Any]:
+        """What has a state of its own."""
+        return dict(sorted(self.processes.items())) | self.own_harvests
+
+    @property
+    def custom(self) -> dict[str, Any]:
+        """The rates, processes and harvests that a user wrote, in the order in which a year calls them."""
+        rates = {name: getattr(self, name) for name in RATES if not isinstance(getattr(self, name), Linear)}
+        return rates | self.parts
+
+    @property
+    def by_member(self) -> list[Any]:
+        """The arrays that end in the axis of members."""
+        rates = [x for name in (*RATES, "ingrowth", "saplings") for x in parts_of(getattr(self, name))]
+        linear = [(x.coefficients, x.sd) for x in rates if isinstance(x, Linear) and x.coefficients.ndim > 2]
+        timber, stands = self.timber, self.stands
+        return jax.tree.leaves(
+            [
+                (linear, [x.by_member for x in rates if isinstance(x, Fitted)]),
+                (self.site, self.normals, self.scorch, self.unlisted, self.absent, self.measured),
+                (stands.columns, stands.draw_number, stands.key, timber.productivity, timber.wood),
+                (timber.errors, self.carbon and self.carbon.factor, self.regrowth and self.regrowth[0]),
+                (self.applies, self.underburn),
+            ]
+        )
+
+    def bound(self) -> Self:
+        """Ready to run: with its site put into the rates, and its stands into the user's parts."""
+
+        def each(parts: dict[str, Any]) -> dict[str, Any]:
+            return {name: x.bind(self.stands) if hasattr(x, "bind") else x for name, x in parts.items()}
+
+        named = {name: each(getattr(self, name)) for name in ("processes", "metrics")}
+        return replace(self.at_site(), harvest=each(self._harvests), **named)
+
+    def completed(self, state: State) -> State:
+        """`state`, with a start for each process and harvest that it lacks, and none for any other."""
+        members, nothing = state.trees.shape[-1], jnp.zeros_like(state.trees)
+        parts = {
+            name: started(state.parts[name] if name in state.parts else part.init(state.trees), members)
+            for name, part in self.parts.items()
+        }
+        deaths = {name: state.deaths.get(name, nothing) for name in (BACKGROUND, FIRE, *self.processes)}
+        fault = jnp.zeros((2, members), jnp.int32) if state.fault is None else state.fault
+        return replace(state, deaths=deaths, parts=parts, fault=fault if self.custom else None)
 
     @property
     def _tree_areas(self) -> ByRow:
-        return self.dynamics.grid.tree_areas[:, None] * self.measured
+        return self.grid.tree_areas[:, None] * self.measured
 
     def _basal_area(self, trees: Trees) -> ByRow:
-        return area_by_row(self.dynamics.grid, trees) * self.measured
-
-    def _tree_volumes(self, trees: Trees) -> Trees:
-        return self.timber.per_tree(self._basal_area(trees).sum(0))
+        return area_by_row(self.grid, trees) * self.measured
 
     def regrown(self, before: Trees, removed: Trees) -> Young | None:
         if self.regrowth is None:
             return None
         regrowth, traits = self.regrowth
-        return regrowth.after(self.dynamics.grid, traits, before, removed)
+        return regrowth.after(self.grid, traits, before, removed)
 
-    def _grow(self, state: State, year: Drivers) -> tuple[Change, Young | None]:
+    def _processed(self, state: State, rates: Rates, year: Drivers) -> tuple[Rates, dict, dict, Valid]:
+        """The rates after all processes, their states, each cause's share of the deaths, and which held."""
+        parts, hazards, valid = {}, {BACKGROUND: _hazard(rates.mortality)}, {}
+        for name, process in sorted(self.processes.items()):
+            own, new = process(state.parts[name], state.trees, rates, year)
+            changed = [x for x, old in zip(new, rates, strict=True) if x is not old]
+            valid[name] = reduce(jnp.logical_and, map(_within, changed), jnp.ones_like(year.length, bool))
+            parts[name], new = like(state.parts[name], own), like(rates, new)
+            mortality = materialize(jnp.where(new.mortality > 1, 1, new.mortality))
+            hazards[name] = jax.nn.relu(_hazard(mortality) - _hazard(rates.mortality))
+            rates = new._replace(mortality=mortality)
+        whole = sum(hazards.values()) + 1e-12
+        shares = {name: x / whole for name, x in hazards.items()} if self.processes else {BACKGROUND: 1.0}
+        return rates, parts, shares, valid
+
+    def _grow(self, state: State, year: Drivers) -> tuple[Change, State, Valid]:
         """The year up to its cut."""
-        if self.regrowth is None or state.young is None:
-            return self.dynamics.step(state.trees, year, state.ceiling), None
-        basal_area = area_by_row(self.dynamics.grid, state.trees).sum(0)
-        regrowth, traits = self.regrowth
-        young, arriving = regrowth.advance(state.young, basal_area, year.length)
-        change = self.dynamics.step(state.trees, year, state.ceiling, arriving)
-        if year.fire is not None and change.killed is not None:
-            sprouting = regrowth.after(self.dynamics.grid, traits, change.grown, change.killed)
-            young = burnt_back(young, year.fire.burns()) + sprouting
-        return change, young
+        rates, young, arriving = self.rates(state.trees, year, state.ceiling), state.young, None
+        valid = {name: _within(x) for name, x in zip(RATES, rates, strict=False) if name in self.custom}
+        rates, parts, shares, held = self._processed(state, rates, year)
+        if self.regrowth is not None and young is not None:
+            basal_area = area_by_row(self.grid, state.trees).sum(0)
+            young, arriving = self.regrowth[0].advance(young, basal_area, year.length)
+        change = self.transition(state.trees, rates, year.fire, arriving)
+        deaths = {name: (change.before - change.alive) * share for name, share in shares.items()}
+        deaths[FIRE] = jnp.zeros_like(change.after) if change.killed is None else change.killed
+        if young is not None and year.fire is not None:
+            young = burnt_back(young, year.fire.burns()) + self.regrown(change.grown, deaths[FIRE])
+        events = [deaths[name] for name, x in self.processes.items() if getattr(x, "event", False)]
+        if young is not None and events:
+            young += self.regrown(change.before, materialize(sum(events[1:], events[0])))
+        parts = {
+            name: carried(own, change, self.stands.layout.of(*tracks_of(self.parts[name])))
+            for name, own in (state.parts | parts).items()
+        }
+        return (
+            change,
+            replace(state, trees=change.after, deaths=deaths, parts=parts, young=young),
+            valid | held,
+        )
 
-    def _harvest(self, trees: Trees, year: Drivers, state: State) -> tuple[Trees, dict]:
-        """The stand that the year's cut leaves, and what the cut yields to the accounts of `state`."""
-        market = self.timber.market
+    def _ordered(self, state: State, year: Drivers) -> tuple[Cut | None, dict, Valid]:
+        """What the user's harvests ask for together, their states, and which held."""
+        order, parts, valid = None, {}, {}
+        for name, harvest in self.own_harvests.items():
+            own, cut = harvest(state.parts[name], state.trees, year)
+            shapes = (state.trees, state.trees[0], year.length, year.length)
+            applies = self.applies.get(name, jnp.ones_like(year.length)) > 0
+            cut = Cut(
+                *(
+                    None if x is None else jnp.where(jnp.broadcast_to(applies, y.shape), like(y, x), 0)
+                    for x, y in zip(cut, shapes, strict=True)
+                )
+            )
+            cost = None if cut.cost is None else jnp.abs(jnp.asarray(cut.cost))
+            amounts = (cut.share, 1), (cut.planted, jnp.inf), (cut.burn, 1), (cost, jnp.inf)
+            valid[name] = jnp.stack([_within(x, most) for x, most in amounts if x is not None]).all(0)
+            parts[name] = like(state.parts[name], own)
+            order = cut if order is None else Cut(*map(_both, order, cut))
+        return order, parts, valid
+
+    def _harvest(self, state: State, year: Drivers, order: Cut | None) -> tuple[Trees, dict]:
+        """The stand that the year's cut leaves, and what the cut yields to the accounts."""
+        market, listed = self.timber.market, [x for x in self._harvests.values() if isinstance(x, Cuts)]
+        cuts = listed[0] if listed and year.cut is not None else None
 
         def cut(trees: Trees) -> tuple[Trees, dict]:
-            index = jnp.zeros(trees.shape[-1], int) if year.cut is None else year.cut
-            felled = self.cuts.taken(trees, self._tree_areas, self._tree_volumes(trees), index)
+            basal_area, own = self._basal_area(trees).sum(0), order or Cut()
+            felled, planted = trees * own.share, own.planted
+            if cuts is not None and year.cut is not None:
+                taken = cuts.taken(trees, self._tree_areas, self.timber.per_tree(basal_area), year.cut)
+                felled, planted = (
+                    taken if order is None else taken + felled,
+                    _both(planted, cuts.plants(year.cut)),
+                )
             felled = materialize(felled)
-            timber = self.timber.totals(felled, self._basal_area(trees).sum(0), year.end)
-            young = self.regrown(trees, felled)
-            revenue = timber["value"] - jnp.where(by_member(felled) > 0, market.cost_per_entry, 0)
-            if young is not None and self.cuts.planted is not None:
-                young = young.at[0].add(self.cuts.planted[:, index])
-                revenue -= market.cost_per_seedling * self.cuts.planted[:, index].sum(0)
+            timber, young = self.timber.totals(felled, basal_area, year.end), self.regrown(trees, felled)
+            revenue = timber["value"] - jnp.where(stand_sum(felled) > 0, market.cost_per_entry, 0)
+            if young is not None and planted is not None:
+                young = young.at[0].add(planted)
+                revenue -= market.cost_per_seedling * jnp.sum(planted, 0)
             return trees - felled, {
                 "young": young,
                 "volume": timber["volume"],
                 "board_feet": timber["board_feet"],
-                "revenue": revenue,
+                "revenue": revenue if own.cost is None else revenue - own.cost,
                 "removals": self._removals(felled, trees - felled) if CHANGES[0] in state.accounts else None,
                 "carbon": None if self.carbon is None else self.carbon.felled(felled),
                 "felled": None if state.felled is None else felled,
@@ -102,8 +253,10 @@ class Forest(eqx.Module):
         def wait(trees: Trees) -> tuple[Trees, dict]:
             return trees, jax.tree.map(jnp.zeros_like, jax.eval_shape(cut, trees)[1])
 
-        # Most years have no cut in any member, and then cost nothing.
-        return wait(trees) if year.cut is None else jax.lax.cond(year.cut.any(), cut, wait, trees)
+        if order is not None:
+            return cut(state.trees)
+        # Most years have no built-in cut in any member, and then cost nothing.
+        return wait(state.trees) if cuts is None else jax.lax.cond(jnp.any(year.cut), cut, wait, state.trees)
 
     def _sizes(self, trees: Trees) -> Trees:
         return self.timber.unscaled(self._basal_area(trees).sum(0))
@@ -119,40 +272,61 @@ class Forest(eqx.Module):
     def _changes(self, change: Change, left: Trees) -> dict[str, ByMember]:
         stands = [x for x in (change.before, change.alive, change.grown, change.killed) if x is not None]
         volume = volume_changes(stands, self._sizes(change.before), self._sizes(left), self.timber.factor)
-        return stem_changes(stands, self.measured, self.dynamics.grid.tree_areas) | volume
+        return stem_changes(stands, self.measured, self.grid.tree_areas) | volume
 
-    def step(self, state: State, year: Drivers) -> State:
-        change, young = self._grow(state, year)
-        trees, yields = self._harvest(change.after, year, state)
-        young = None if young is None else young + yields["young"]
-        market = self.timber.market
-        discount = market.discount(year.end.astype(trees.dtype))
+    def _accounted(self, state: State, change: Change, yields: dict, burns: Any, year: Drivers) -> State:
+        market, before = self.timber.market, state.accounts
+        discount = market.discount(year.end.astype(state.trees.dtype))
         accounts = {
-            "timber_npv": state.accounts["timber_npv"] + discount * yields["revenue"],
-            "harvested_volume": state.accounts["harvested_volume"] + yields["volume"],
-            "harvested_board_feet": state.accounts["harvested_board_feet"] + yields["board_feet"],
+            "timber_npv": before["timber_npv"] + discount * yields["revenue"],
+            "harvested_volume": before["harvested_volume"] + yields["volume"],
+            "harvested_board_feet": before["harvested_board_feet"] + yields["board_feet"],
         }
-        if CHANGES[0] in state.accounts:
-            accounts |= self._changes(change, trees) | yields["removals"]
-        after = State(trees, accounts, None, yields["felled"], young, state.ceiling, year.end)
+        if CHANGES[0] in before:
+            accounts |= self._changes(change, state.trees) | yields["removals"]
         if self.carbon is None or state.litter is None:
-            return after
-
-        burns = None if year.fire is None else materialize(year.fire.burns())
+            return replace(state, accounts=accounts)
         climate = (year.temperature, year.precipitation)
         litter, flows = self.carbon.step(state.litter, change, yields["carbon"], burns, climate)
         growth, respiration, fire, removals = (flows[name] for name in FLOWS)
-        products = self.carbon.products(state.accounts["carbon_products"], removals)
-        gained = growth - respiration - fire - removals + products - state.accounts["carbon_products"]
-        payments = state.accounts["carbon_npv"] + discount * market.carbon_payment(gained)
+        products = self.carbon.products(before["carbon_products"], removals)
+        gained = growth - respiration - fire - removals + products - before["carbon_products"]
+        payments = before["carbon_npv"] + discount * market.carbon_payment(gained)
         carbon = flows | {"carbon_products": products, "carbon_npv": payments}
-        return replace(after, accounts=accounts | carbon, litter=litter)
+        return replace(state, accounts=accounts | carbon, litter=litter)
 
-    def measure(self, state: State) -> dict[str, jax.Array]:
-        """Every metric of a state. The compiler drops those that the caller does not keep."""
-        grid, trees, areas = self.dynamics.grid, state.trees, self._basal_area(state.trees)
-        by_guild = materialize((trees * self._tree_areas[:, None]).sum(0))
-        by_group, basal_area = grid.by_group(by_guild), materialize(areas.sum(0))
+    def step(self, state: State, year: Drivers) -> State:
+        """One year of a forest that is `bound`, from a state that is `completed`."""
+        change, state, valid = self._grow(state, year)
+        order, parts, held = self._ordered(state, year)
+        trees, yields = self._harvest(state, year, order)
+        young, deaths, fault = state.young, state.deaths, state.fault
+        burns = None if year.fire is None else materialize(year.fire.burns())
+        if order is not None and order.burn is not None:
+            burn = jnp.asarray(order.burn)
+            killed = materialize(trees * self.underburn * burn[None, None])
+            young = None if young is None else burnt_back(young, burn) + self.regrown(trees, killed)
+            trees, deaths = trees - killed, deaths | {FIRE: deaths[FIRE] + killed}
+            change = change._replace(killed=deaths[FIRE])
+            burns = burn if burns is None else 1 - (1 - burns) * (1 - burn)
+        if fault is not None:
+            for number, name in enumerate(self.custom, 1):
+                found = jnp.array([number, year.end], fault.dtype)[:, None]
+                fault = jnp.where(((fault[0] == 0) & ~(valid | held)[name])[None], found, fault)
+            # Compiled code cannot raise an error, and a plausible number would hide the fault.
+            trees = materialize(jnp.where(fault[0][None, None] > 0, jnp.nan, trees))
+        young = None if young is None else young + yields["young"]
+        after = replace(
+            state, trees=trees, deaths=deaths, parts=state.parts | parts, young=young, fault=fault
+        )
+        after = replace(after, year=year.end, felled=yields["felled"])
+        return self._accounted(after, change, yields, burns, year)
+
+    def measure(self, state: State) -> dict[str, Array]:
+        """Every built-in metric of a state, by name. The compiler drops those that are not used."""
+        grid, trees, areas = self.grid, state.trees, self._basal_area(state.trees)
+        by_kind = materialize((trees * self._tree_areas[:, None]).sum(0))
+        by_group, basal_area = grid.by_group(by_kind), materialize(areas.sum(0))
         timber = self.timber.totals(trees, basal_area, jnp.array(0) if state.year is None else state.year)
         metrics = state.accounts | {
             "basal_area": basal_area,
@@ -162,13 +336,15 @@ class Forest(eqx.Module):
             "species_diversity": shannon(by_group),
             "size_diversity": shannon(grid.by_class(areas)),
             "npv": state.accounts["timber_npv"] + state.accounts.get("carbon_npv", 0),
-            "group_basal_area": by_group,
-            "guild_basal_area": by_guild,
+            "kind_basal_area": by_kind,
             "row_basal_area": areas,
-            "stand_table": trees,
         }
-        if state.felled is not None:
-            metrics["felled"] = state.felled
+        kinds = self.stands.layout
+        metrics |= {f"basal_area_{name}": by_group[at] for at, name in enumerate(kinds.groups)}
+        for name in kinds.tracked:
+            places, label = jnp.array(kinds.of(name)), name.replace(" ", "_")
+            metrics[f"basal_area_{label}"] = by_kind[places].sum(0)
+            metrics[f"trees_{label}"] = total(self.measured[:, None], trees[:, places])
         if self.carbon is not None and state.litter is not None:
             metrics |= self.carbon.stocks(trees, state.litter)
         return metrics

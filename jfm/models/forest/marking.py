@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jfm.models.forest.stand import ByMember, Trees
-from jfm.models.fusion import by_member, materialize
+from jfm.models.forest.stand import ByMember, Trees, stand_sum
+from jfm.models.fusion import materialize
 
 Values = TypeVar("Values")
 
@@ -37,12 +37,12 @@ def _in_order(areas: Trees, priority: Trees, wanted: ByMember) -> Trees:
 
     def halve(_: int, ends: tuple[ByMember, ByMember]) -> tuple[ByMember, ByMember]:
         middle = (ends[0] + ends[1]) / 2
-        over = by_member(fixed_areas * shares(fixed, middle)) > target
+        over = stand_sum(fixed_areas * shares(fixed, middle)) > target
         return jnp.where(over, middle, ends[0]), jnp.where(over, ends[1], middle)
 
     ends = fixed.min((0, 1)) - 1.01, fixed.max((0, 1)) + 0.01
     more, less = (shares(priority, end) for end in jax.lax.fori_loop(0, _HALVINGS, halve, ends))
-    short, between = wanted - by_member(areas * less), by_member(areas * (more - less))
+    short, between = wanted - stand_sum(areas * less), stand_sum(areas * (more - less))
     return less + jnp.clip(short / (between + _TRACE), 0, 1)[None, None] * (more - less)
 
 
@@ -58,10 +58,10 @@ class Marking(eqx.Module):
     def taken(self, trees: Trees, shares: Trees, areas: Trees, volumes: Trees, spare: ByMember) -> Trees:
         """With one cut for each member. `areas` and `volumes` are those of one tree."""
         standing, rest = materialize(trees * areas), materialize((1 - self.first) * shares)
-        area = by_member(standing * self.first)
+        area = stand_sum(standing * self.first)
         taken = self.first * jnp.clip(spare / (area + _TRACE), 0, 1)[None, None]
         taken += rest * _in_order(materialize(standing * rest), self.priority, spare - area)
         # Rounding must not take more than all, and a minimum would halve the slope of a share of one.
         felled = materialize(trees * (taken - jax.lax.stop_gradient(jax.nn.relu(taken - 1))))
-        worthwhile = (spare > 0) & (by_member(felled * volumes) >= self.least_volume)
+        worthwhile = (spare > 0) & (stand_sum(felled * volumes) >= self.least_volume)
         return jnp.where(worthwhile[None, None], felled, 0)

@@ -8,14 +8,14 @@ from jaxtyping import Array, Float
 
 from jfm.models.fusion import materialize
 
-Rate = Float[Array, "..."]
+Value = Float[Array, "..."]
 
 # Abramowitz and Stegun 26.2.19, highest power first. It is good to 1.5e-7, in fewer steps than erf.
 _TAIL = (0.0000053830, 0.0000488906, 0.0000380036, 0.0032776263, 0.0211410061, 0.0498673470, 1.0)
 
 
 @jax.custom_jvp
-def normal_cdf(x: Rate) -> Rate:
+def normal_cdf(x: Value) -> Value:
     """Φ, about as exact as the precision allows. That serves a rate, though it loses the far tail."""
     if x.dtype != jnp.float32:
         return 0.5 + 0.5 * jax.lax.erf(x * math.sqrt(0.5))
@@ -29,11 +29,11 @@ def normal_cdf(x: Rate) -> Rate:
 normal_cdf.defjvps(lambda change, _, x: change * normal_density(x))
 
 
-def normal_density(x: Rate) -> Rate:
+def normal_density(x: Value) -> Value:
     return jnp.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
 
 
-def hazard(linear: Rate) -> Rate:
+def hazard(linear: Value) -> Value:
     """h = -ln(1 - Φ(η)), a year. A tree survives t years at frailty u with exp(-u h t).
 
     The likelihood takes its logarithm, so this form keeps the tail.
@@ -41,7 +41,7 @@ def hazard(linear: Rate) -> Rate:
     return -jnp.log1p(-0.5 * jax.lax.erfc(-jnp.clip(linear, -20, 5) * math.sqrt(0.5)))
 
 
-def death_probability(linear: Rate, exposure: Rate) -> Rate:
+def death_probability(linear: Value, exposure: Value) -> Value:
     """m = 1 - (1 - Φ(η))^u, with u the frailty times the years.
 
     Its Padé form spares a logarithm and an exponential in every cell. That is exact at u = 1, and

@@ -4,13 +4,14 @@ Each departure multiplies a rate and has mean one, so the equations stay the mea
 """
 
 import math
+import zlib
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.random import threefry2x32_p
-from jaxtyping import Array, Float, Integer, UInt32
+from jaxtyping import Array, ArrayLike, Float, Integer, UInt32
 
 from jfm.models.forest.mortality import normal_cdf
 from jfm.models.forest.nested_effects import NestedEffects, PlotEffects
@@ -25,16 +26,33 @@ Index = Integer[Array, " member"]
 Draw = Float[Array, "..."]
 # A draw's number is its purpose times this, plus its year, spell or group.
 _STRIDE = 2**24
-_PLOT, _SAPLINGS, _PERIOD, _DISTURBANCE, _FIRE = (purpose * _STRIDE for purpose in range(5))
+_PLOT, _SAPLINGS, _PERIOD, _DISTURBANCE, _FIRE, _CUSTOM = (purpose * _STRIDE for purpose in range(6))
+# A user's draw is numbered by its year times this, plus its place in the array.
+_PER_YEAR = 2**18
+
+
+def _bits(key: UInt32[Array, "2 ..."], *counters: Integer[Array, "..."]) -> UInt32[Array, "2 ..."]:
+    words = jnp.broadcast_arrays(*key, *(each.astype(jnp.uint32) for each in counters))
+    return jnp.stack(threefry2x32_p.bind(*words))
 
 
 def _uniforms(
     key: UInt32[Array, "2 ..."], member: Integer[Array, "..."], number: Integer[Array, "..."]
 ) -> Float[Array, "2 ..."]:
     """Two uniform values for each entry, which depend on nothing but the key, the member and the number."""
-    words = jnp.broadcast_arrays(*key, member.astype(jnp.uint32), number.astype(jnp.uint32))
-    bits = jnp.stack(threefry2x32_p.bind(*words))
-    return ((bits >> 9).astype(float) + 0.5) / 2**23
+    return ((_bits(key, member, number) >> 9).astype(float) + 0.5) / 2**23
+
+
+def member_key(stand: Key, member: Index) -> Key:
+    """The root of all that a user's code draws for one member of one stand."""
+    return _bits(stand, member, jnp.full_like(member, _CUSTOM))
+
+
+def labelled_uniform(key: Key, label: str, year: ArrayLike, shape: tuple[int, ...]) -> Draw:
+    if math.prod(shape) > _PER_YEAR:
+        raise ValueError(f"one label gives a member at most {_PER_YEAR:,} random numbers a year")
+    numbers = jnp.uint32(year) * _PER_YEAR + jnp.arange(math.prod(shape), dtype=jnp.uint32)[:, None]
+    return _uniforms(key[:, None], jnp.uint32(zlib.crc32(label.encode())), numbers)[0].reshape(*shape, -1)
 
 
 def _scores(uniforms: Draw) -> Draw:
@@ -142,7 +160,9 @@ class VarianceComponents(eqx.Module):
         self, random: RandomDraws
     ) -> tuple[Float[Array, "year member"], Float[Array, "year member"]]:
         """The vigour and frailty of each year's spell."""
-        chance, ratio = self.disturbance_chance[None], self.disturbance_ratio[None]
+        # The mean multiplier is one at any chance. A gradient would see the calm level fall as the chance rises,
+        # and miss the further disturbances that make up for it, which are steps.
+        chance, ratio = jax.lax.stop_gradient(self.disturbance_chance[None]), self.disturbance_ratio[None]
         level = calm_level(chance, ratio) * jnp.where(random.disturbance < chance, ratio, 1)
         hazard_multiplier = level * gamma(self.mortality_spell_shape[None], random.period[1])
         return lognormal(self.growth_spell_sd[None], random.period[0]), hazard_multiplier

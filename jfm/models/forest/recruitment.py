@@ -21,7 +21,7 @@ def recruits(score: ByGuild, sd: ByGuild) -> ByGuild:
 def still_absent(grid: SizeGrid, trees: Trees, at_start: ByGuild) -> ByGuild:
     """A guild stays absent only with the chance that a plot would miss all its trees, exp(-their count)."""
     searched = jnp.where(grid.in_overstorey > 0, _SEARCHED[1], _SEARCHED[0])
-    return jnp.minimum(at_start, jnp.exp(-guild_sum(searched[:, None], trees)))
+    return jnp.minimum(at_start, jnp.exp(-grid.pooled(guild_sum(searched[:, None], trees))))
 
 
 def ingrowth(linear: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jfm.models.forest.stand import ByGuild, ByMember, SizeGrid, Trees, by_guild
+from jfm.models.forest.stand import ByGuild, ByMember, SizeGrid, Trees, by_guild, share_of_guild
 from jfm.models.fusion import materialize
 
 Young = Float[Array, "2 group member"]
@@ -58,12 +58,12 @@ class Regrowth(eqx.Module):
         lost, first, second = by_guild(materialize(jnp.concatenate([areas, traits.sprouts])), removed)
         sprouts = (first + (second - first) * self.sprouting_rules[None]) * self.sprouting_level[None]
         standing, pioneer = by_guild(materialize(areas), before)[0], traits.pioneer[:, None]
-        whole = materialize(standing.sum(0, keepdims=True))
-        seeds = traits.seeding[:, None] * standing / (whole + 1e-6) + _SEED_BANK * pioneer + 1e-9
+        whole, banked = materialize(standing.sum(0, keepdims=True)), pioneer * share_of_guild(grid, before)
+        seeds = traits.seeding[:, None] * standing / (whole + 1e-6) + _SEED_BANK * banked + 1e-9
         seeds = materialize(seeds * (1 + pioneer * (self.flush_pioneers[None] - 1)))
         conifers = (seeds * (traits.seeding[:, None] < 1)).sum(0, keepdims=True)
         lacking = materialize(jax.nn.relu(conifers / _MOST_CONIFERS - seeds.sum(0, keepdims=True)))
-        seeds = materialize(seeds + pioneer * lacking)
+        seeds = materialize(seeds + banked * lacking)
         opening = materialize(lost.sum(0, keepdims=True)) / (whole + _SMALL_STAND)
         flush = materialize(self.flush_stems[None] * opening / materialize(seeds.sum(0, keepdims=True)))
         return _stages(flush * seeds, sprouts)

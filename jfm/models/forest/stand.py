@@ -1,7 +1,8 @@
 """The stand table and what is measured from it (Ma 2016, S10 and Table 2-1).
 
-A stand is trees/ha by row, species group and member. Members are last so that every loop vectorises.
-Where a model splits its groups into guilds, the axis called group has an entry for each guild.
+A stand is trees/ha by row, kind and member. A row is a diameter at which trees are carried. The kinds are
+the model's guilds, and then any species that are tracked apart from theirs. Members are last so that every
+loop vectorises.
 """
 
 import math
@@ -33,7 +34,8 @@ class SizeGrid(eqx.Module):
     classes: the diameter class of each row.
     overstorey: the first row that every plot design measures. Stand predictors count from there up, so
         they mean the same with and without saplings.
-    groups: the group that each guild is part of. capacities: each guild's largest stand density index.
+    groups, guilds: the group and the guild that each kind is part of.
+    capacities: each kind's largest stand density index.
     """
 
     diameters: tuple[float, ...] = eqx.field(static=True)
@@ -41,6 +43,20 @@ class SizeGrid(eqx.Module):
     overstorey: int = eqx.field(static=True)
     groups: tuple[int, ...] = eqx.field(static=True)
     capacities: tuple[float, ...] = eqx.field(static=True)
+    guilds: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def tracks(self) -> bool:
+        """Whether any guild has more than one kind."""
+        return max(self.guilds) + 1 < len(self.guilds)
+
+    def by_kind(self, values: Float[Array, "guild member"]) -> ByGuild:
+        """Each kind's entry of an array by guild."""
+        return values[jnp.array(self.guilds)] if self.tracks and len(values) > 1 else values
+
+    def pooled(self, values: ByGuild) -> ByGuild:
+        """For each kind, the sum over its whole guild."""
+        return materialize(self.by_kind(_merged(self.guilds, values))) if self.tracks else values
 
     @property
     def dbh(self) -> Float[Array, " row"]:
@@ -88,6 +104,23 @@ def _merged(parts: tuple[int, ...], values: Float[Array, "part member"]) -> Floa
 
 def by_row(trees: Trees) -> ByRow:
     return materialize(trees.sum(1))
+
+
+def stand_sum(values: Float[Array, "_ _ member"]) -> ByMember:
+    """The sum over the first two axes, as two short sums. XLA would not vectorise one long one."""
+    return materialize(values.sum(1)).sum(0)
+
+
+def share_of_guild(grid: SizeGrid, trees: Trees) -> ByGuild | float:
+    """Each kind's share of its guild's new trees, which is its share of the basal area.
+
+    Those of a guild that is absent are of no tracked species.
+    """
+    if not grid.tracks:
+        return 1.0
+    rest = jnp.array([[float(kind == guild)] for kind, guild in enumerate(grid.guilds)])
+    areas = guild_sum(grid.tree_areas[:, None], trees) + 1e-6 * rest
+    return materialize(areas / grid.pooled(areas))
 
 
 def area_by_row(grid: SizeGrid, trees: Trees) -> ByRow:
@@ -144,7 +177,10 @@ def stand_predictors(grid: SizeGrid, trees: Trees) -> dict[str, Float[Array, "#g
         jnp.where(grid.dbh[:, None] < grid.diameters[grid.overstorey] + _POLE_WIDTH, tall, 0), trees
     )
     overstorey_trees = materialize((by_row(trees) * tall).sum(0, keepdims=True))
-    stems, density = trees.sum(0), materialize(guild_sum(grid.growing_space, trees).sum(0, keepdims=True))
+    stems, density = (
+        grid.pooled(trees.sum(0)),
+        materialize(guild_sum(grid.growing_space, trees).sum(0, keepdims=True)),
+    )
     return {
         "basal_area": basal_area,
         "log_basal_area": jnp.log(basal_area + 1),
@@ -152,12 +188,12 @@ def stand_predictors(grid: SizeGrid, trees: Trees) -> dict[str, Float[Array, "#g
         "species_diversity": shannon(grid.by_group(group_area))[None],
         "size_diversity": shannon(grid.by_class(overstorey))[None],
         "log_mean_dbh": jnp.log((basal_area + tree_area(20.0)) / (overstorey_trees + 1) / tree_area(1.0)) / 2,
-        "log_group_area": jnp.log(group_area + 1),
-        "log_poles": jnp.log(poles + 5),
+        "log_group_area": jnp.log(grid.pooled(group_area) + 1),
+        "log_poles": jnp.log(grid.pooled(poles) + 5),
         "log_all_poles": jnp.log(poles.sum(0, keepdims=True) + 15),
         "trees": stems,
         "log_trees": materialize(jnp.log(stems + 15)),
-        "log_saplings": materialize(jnp.log(guild_sum(1 - tall, trees) + 100)),
+        "log_saplings": materialize(jnp.log(grid.pooled(guild_sum(1 - tall, trees)) + 100)),
         "total_area": whole,
         "light": jnp.exp(-whole / 10),
         "density": density,

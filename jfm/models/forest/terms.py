@@ -20,7 +20,10 @@ Scaling = tuple[tuple[str, float, float], ...]
 
 
 def scaled(predictors: Predictors, scaling: Scaling) -> Predictors:
-    return {name: (predictors[name] - centre) / unit for name, centre, unit in scaling if name in predictors}
+    changed = {
+        name: (predictors[name] - centre) / unit for name, centre, unit in scaling if name in predictors
+    }
+    return {**predictors, **changed}
 
 
 def substitute(equation: Equation, predictors: Predictors) -> Equation:

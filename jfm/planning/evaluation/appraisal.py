@@ -47,6 +47,9 @@ class Appraiser:
         self, results: np.ndarray, weights: Mapping[str, float], apart: bool = False
     ) -> Float[np.ndarray, " member"]:
         """Terms whose mean is the objective. With `apart`, each scenario has a worst share of its own."""
+        if (own := self.outcomes.objective) is not None:
+            paths = results[..., self.outcomes.paths]
+            return own.terms(paths.reshape(-1, *paths.shape[2:]), self.chance.ravel())
         scores = results @ self.outcomes.vector(weights)
         each = np.broadcast_to(self.chance[..., None], scores.shape)
         for part in range(len(scores)) if apart else [slice(None)]:

@@ -1,20 +1,22 @@
 """Who a plan is tried on: for each member a scenario, a stand, a posterior draw, and luck of its own."""
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Integer
 
 from jfm.planning.tree import Tree
+from jfm.projection.engine.batches import Choice, assemble, take
 from jfm.projection.experiment import Experiment
-from jfm.projection.simulate import MemberInputs
+from jfm.projection.members import MemberInputs
 
 Index = Integer[np.ndarray, " member"]
 
 # Members are numbered from these, beyond those of any forecast, so that their fires and noise are their own.
 TUNING, CHECKING = 2**30, 2**29
+_assemble = jax.jit(assemble)
 
 
 class Members(NamedTuple):
@@ -37,9 +39,13 @@ class Population(NamedTuple):
     tree: Tree
 
     def batch(self, members: Members) -> MemberInputs:
-        batch = self.experiment.batch(self.tree.places[members.scenario], members.stand, members.draw)
-        own: Any = members.number.astype(np.int32)
-        return replace(batch, noise=own, fire=own)
+        """The posterior draws stay on the device, and are picked there."""
+        experiment, number = self.experiment, members.number.astype(np.int32)
+        scenarios = take(experiment.scenarios, self.tree.places[members.scenario])
+        choice = Choice(np.arange(len(number), dtype=np.int32), members.draw.astype(np.int32), number, number)
+        return _assemble(
+            experiment.on_first_device.draws, scenarios, take(experiment.stands, members.stand), choice, None
+        )
 
     def fresh(self) -> Members:
         """Those that `project` runs with the same seed: by scenario, then stand, then member."""

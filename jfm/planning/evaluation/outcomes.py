@@ -1,16 +1,20 @@
 """The numbers that are kept of a member's run. Each is a weighted sum, over the years, of a few series."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Integer
 
+from jfm.planning.evaluation.own_objective import OwnObjective
 from jfm.projection.metrics import describe
 
 SHARE = "_share"
 """A name that ends so is a group's share of the basal area."""
+
+OWN, PATH = "objective", "path "
+"""The outcome that holds the value of a user's objective, and how the names of the metrics that it reads begin."""
 
 METRIC_OF = {
     "npv": "npv",
@@ -31,6 +35,8 @@ Results = Float[np.ndarray, "member outcome"]
 
 
 def unit_of(name: str) -> str:
+    if name == OWN:
+        return ""
     if name in METRIC_OF:
         return describe(METRIC_OF[name]).unit
     return "share of basal area" if name.endswith(SHARE) else "trees/ha"
@@ -43,7 +49,7 @@ def series_of(name: str) -> str:
 @dataclass(frozen=True)
 class Outcomes:
     """stages: the years of harvest. years: the plan's last. horizon: the last that is run, which is later
-    when the terminal value is what the stand goes on to earn.
+    when the terminal value is what the stand goes on to earn. objective: a user's own, if there is one.
     """
 
     names: tuple[str, ...]
@@ -51,19 +57,36 @@ class Outcomes:
     years: int
     horizon: int
     discount_rate: float
+    objective: OwnObjective | None = None
+
+    @property
+    def _paths(self) -> list[str]:
+        return [PATH + name for name in self.objective.metrics] if self.objective else []
 
     @property
     def series(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(map(series_of, self.names)))
+        return (*dict.fromkeys(map(series_of, self.names)), *self._paths)
+
+    @cached_property
+    def _years(self) -> dict[str, Sequence[int]]:
+        years: dict[str, Sequence[int]] = {x: (0,) if x in OVER_THE_RUN else self.stages for x in self.names}
+        return (
+            years | {x: range(self.years + 1) for x in self._paths} | ({OWN: (0,)} if self.objective else {})
+        )
 
     @cached_property
     def columns(self) -> np.ndarray:
-        return np.repeat(self.names, [1 if x in OVER_THE_RUN else len(self.stages) for x in self.names])
+        return np.array([name for name, years in self._years.items() for _ in years])
 
     @cached_property
     def when(self) -> Integer[np.ndarray, " outcome"]:
         """The year of each outcome's harvest, or 0."""
-        return np.array([year for x in self.names for year in ((0,) if x in OVER_THE_RUN else self.stages)])
+        return np.array([year for years in self._years.values() for year in years])
+
+    @cached_property
+    def paths(self) -> Bool[np.ndarray, " outcome"]:
+        """Every year of each metric that a user's objective reads."""
+        return np.isin(self.columns, self._paths)
 
     def named(self, name: str) -> Bool[np.ndarray, " outcome"]:
         return self.columns == name
@@ -76,6 +99,8 @@ class Outcomes:
         weights = np.zeros((len(self.columns), len(self.series), self.horizon + 1))
         growth = 1 + self.discount_rate
         for row, name, year in zip(weights, self.columns, self.when, strict=True):
+            if name == OWN:
+                continue
             own = row[self.series.index(series_of(name))]
             if name == "npv":
                 own[self.years] = 1

@@ -4,8 +4,7 @@ Every member carries decisions of its own. So one compiled block serves all star
 and fixed regimes, and blocks run side by side on the cores.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -18,14 +17,19 @@ from jaxtyping import Array, Bool, Float, Integer
 from jfm.cache import once
 from jfm.errors import InputError
 from jfm.models.forest.harvest import Cuts
+from jfm.models.forest.managed import Forest, State
 from jfm.planning.evaluation.members import Index, Members, Population
-from jfm.planning.evaluation.outcomes import SHARE, Outcomes, Results
+from jfm.planning.evaluation.outcomes import OWN, PATH, SHARE, Outcomes, Results
 from jfm.planning.policies import Form, Values
+from jfm.projection.engine.blocks import in_blocks, map_blocks
 from jfm.projection.engine.devices import cores
 from jfm.projection.engine.traces import compiled_once
 from jfm.projection.experiment import single_precision
+from jfm.projection.faults import explain_nan
+from jfm.projection.members import Config, MemberInputs, build, timber_of
+from jfm.projection.metrics import describe
 from jfm.projection.scenarios.harvests import Cycle
-from jfm.projection.simulate import Config, MemberInputs, simulate, timber_of
+from jfm.projection.simulate import measured, simulate
 
 YIELDS = ("trees_per_ha", "basal_area_m2_ha", "volume_m3_ha", "revenue_per_ha")
 
@@ -33,17 +37,6 @@ YIELDS = ("trees_per_ha", "basal_area_m2_ha", "volume_m3_ha", "revenue_per_ha")
 _FOLLOW_UP, _REGIME, _FIXED = 1, 2, 3
 # A gradient keeps a member's state in every year, about 1 kB. Past this many, blocks are run twice instead.
 _KEPT_MEMBER_YEARS = 1_000_000
-
-
-def side_by_side(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
-    """Map over a thread for each core, since one JAX call uses one core."""
-
-    def run(*values: Any) -> Any:
-        with jax.enable_x64(False):
-            return jax.block_until_ready(function(*values))
-
-    with ThreadPoolExecutor(min(cores(), 16)) as pool:
-        return list(pool.map(run, *arguments))
 
 
 class Cutting(NamedTuple):
@@ -92,23 +85,29 @@ class _Inputs(NamedTuple):
 @once
 def _kernels(series: tuple[str, ...], still: tuple[str, ...]) -> tuple[Callable[..., Any], ...]:
     """No gradient passes through the series that are `still`."""
-    shares = [name for name in series if name.endswith(SHARE)]
-    plain = [name for name in series if name not in (*shares, "large_trees")]
-    metrics = (*plain, "row_basal_area", "felled", *["guild_basal_area"] * bool(shares))
+    shares = [name for name in series if name.endswith(SHARE) and not name.startswith(PATH)]
+    metrics = {name: name.removeprefix(PATH) for name in series if name not in (*shares, "large_trees")}
+    names = [*metrics.values(), "row_basal_area", "kind_basal_area"]
 
     def run(values: Float[Array, "member stage value"], inputs: _Inputs) -> tuple[Array, Array]:
         form, watched, stages, config, batch = inputs
         table = jnp.pad(values.T.reshape(form.size, -1), ((0, 0), (_FIXED, 0)))
-        cuts = _Decided(
-            config.cuts.shares, config.cuts.residual, form.planted(table), form=form, values=table
-        )
-        paths = simulate(replace(config, cuts=cuts), batch, metrics, checkpoint=True).metrics
-        paths["large_trees"] = (paths["row_basal_area"] * watched.large[None, :, None]).sum(1)
+        planted = form.planted(table[:, 1:])
+        cuts = _Decided(config.cuts.shares, config.cuts.residual, planted, form=form, values=table)
+        forest, *start = build(config, batch, names)
+
+        def observe(forest: Forest, state: State) -> tuple[dict[str, Array], Any]:
+            return measured(forest, state, names), state.felled
+
+        _, (seen, felled) = simulate(replace(forest, harvest=cuts), *start, observe, rewrite=False)  # type: ignore[call-arg]
+        paths = {name: seen[metric].astype(float) for name, metric in metrics.items()}
+        paths["large_trees"] = (seen["row_basal_area"] * watched.large[None, :, None]).sum(1)
         for name, group in zip(shares, watched.groups, strict=True):
-            own = (paths["guild_basal_area"] * group[None, :, None]).sum(1)
-            paths[name] = own / (paths["basal_area"] + 0.01)
+            paths[name] = (seen["kind_basal_area"] * group[None, :, None]).sum(1) / (
+                seen["basal_area"] + 0.01
+            )
         kept = [jax.lax.stop_gradient(paths[name]) if name in still else paths[name] for name in series]
-        return jnp.stack(kept), paths["felled"][stages]
+        return jnp.stack(kept), felled[stages]
 
     def record(values: Array, inputs: _Inputs) -> Any:
         paths, tape, felled = jax.vjp(lambda values: run(values, inputs), values, has_aux=True)
@@ -166,11 +165,8 @@ class Runner:
         return Cutting(np.zeros((1, 1, len(self.outcomes.stages), self.form.size)), regime)
 
     def _inputs(self, members: Members, regime: Cycle | None) -> _Inputs:
-        outcomes, config, stages = (
-            self.outcomes,
-            self.population.experiment.config,
-            np.array(self.outcomes.stages),
-        )
+        outcomes, stages = self.outcomes, np.array(self.outcomes.stages)
+        config = self.population.experiment.on_first_device.config
         when = np.zeros((outcomes.horizon, self.block), int)
         if regime is None:
             when[stages - 1] = _FIXED + np.arange(len(stages) * self.block).reshape(len(stages), -1)
@@ -178,74 +174,84 @@ class Runner:
             when[regime.years - 1 : outcomes.years : regime.years] = _REGIME
         if self.follow_up is not None:
             when[outcomes.years :: self.follow_up.years] = _FOLLOW_UP
-        shares, residual = np.zeros((*self.form.cells.shape[1:], _FIXED)), np.zeros(_FIXED)
+        shares, residual = np.zeros((*self.form.cells.shape[1:], _FIXED - 1)), np.zeros(_FIXED - 1)
         for place, cycle in ((_FOLLOW_UP, self.follow_up), (_REGIME, regime)):
             if cycle is not None:
-                shares[..., place], residual[place] = cycle.cut.shares, cycle.cut.residual
+                shares[..., place - 1], residual[place - 1] = cycle.cut.shares, cycle.cut.residual
         fixed, when, stages = single_precision(
             ((shares, residual), when * ~self.closed[members.stand], stages)
         )
         paid = self.population.experiment.settings.economics.carbon_price > 0
-        carbon = config.carbon if paid or "carbon_total" in outcomes.series else None
+        needed = any(describe(name.removeprefix(PATH)).carbon for name in outcomes.series)
+        carbon = config.carbon if paid or needed or config.custom else None
         batch = self.population.batch(members)
         batch = replace(batch, scenarios=replace(batch.scenarios, cut=when))
         return _Inputs(
             self.form, self.watched, stages, replace(config, cuts=Cuts(*fixed), carbon=carbon), batch
         )
 
-    def _blocks(self, count: int) -> Integer[np.ndarray, "block member"]:
-        """The last block repeats its last member, so that one compiled shape serves all."""
-        return np.minimum(np.arange(count + -count % self.block), count - 1).reshape(-1, self.block)
-
     @property
     def _compiled(self) -> tuple[Callable[..., Any], ...]:
         return _kernels(self.outcomes.series, self.still)
 
-    def _forward(self, values: Values, inputs: _Inputs, lean: bool) -> Any:
-        run, record, _ = self._compiled
-        return (run if lean else record)(values.astype(np.float32), inputs)
+    @property
+    def _threads(self) -> int:
+        """One for each core, since one JAX call uses one core."""
+        return min(cores(), 16)
 
-    def _results(self, paths: Array, members: Members, outcomes: Outcomes) -> Results:
-        series = np.array(paths, float)
+    def _forward(
+        self, values: Values, members: Members, regime: Cycle | None, lean: bool, outcomes: Outcomes
+    ) -> tuple[Results, _Inputs, Any]:
+        """One block's outcomes, its inputs, and what the kernel gave."""
+        with jax.enable_x64(False):
+            inputs = self._inputs(members, regime)
+            given = self._compiled[0 if lean else 1](values.astype(np.float32), inputs)
+        series = np.array(given[0], float)
         if not np.isfinite(series).all():
+            explain_nan(self.population.experiment.config, self.population.batch(members))
             raise InputError("The model runs away on these stands, so no plan can be tuned. See `jfm check`.")
         # Timber that may never be cut is worth nothing at the end.
         series[outcomes.series.index("standing_value")] *= ~self.closed[members.stand]
-        return outcomes.of(series)
+        return outcomes.of(series), inputs, given
 
     def run(self, members: Members, cutting: Cutting, stages: Sequence[int] | None = None) -> Results:
         """With `stages`, the outcomes are those of harvests in these years."""
         outcomes = self.outcomes if stages is None else replace(self.outcomes, stages=tuple(stages))
 
-        def block(lanes: Index) -> Results:
-            own = members.pick(lanes)
-            paths = self._forward(cutting.on(members, lanes), self._inputs(own, cutting.regime), self.lean)[0]
-            return self._results(paths, own, outcomes)
+        def block(lanes: Index, _: int) -> Results:
+            values = cutting.on(members, lanes)
+            return self._forward(values, members.pick(lanes), cutting.regime, self.lean, outcomes)[0].T
 
-        count = len(members.stand)
-        return np.concatenate(side_by_side(block, self._blocks(count)))[:count]
+        results = in_blocks(block, len(members.stand), self.block, self._threads).T
+        if outcomes.objective is not None:
+            # It belongs to all members together, and so is any weighted mean of this column.
+            results[:, outcomes.named(OWN)] = outcomes.objective.value(
+                results[:, outcomes.paths], members.weight
+            )
+        return results
 
     def appraise(
         self, members: Members, cutting: Cutting, part: Index
     ) -> tuple[Results, Float[np.ndarray, "part measure stage kind"]]:
         """As `run`, with the `YIELDS` of each part of the members, summed by their weights."""
-        count = len(part)
 
-        def block(first: int, lanes: Index) -> tuple[np.ndarray, ...]:
-            own = members.pick(lanes)
-            inputs = self._inputs(own, cutting.regime)
-            paths, felled, *_ = self._forward(cutting.on(members, lanes), inputs, self.lean)
+        def block(lanes: Index, count: int) -> tuple[np.ndarray, ...]:
+            own, values = members.pick(lanes), cutting.on(members, lanes)
+            results, inputs, (paths, felled, *_) = self._forward(
+                values, own, cutting.regime, self.lean, self.outcomes
+            )
             left = np.asarray(paths)[self.outcomes.series.index("basal_area"), inputs.stages]
             present, place = np.unique(part[lanes], return_inverse=True)
-            weights = np.eye(len(present))[place].T * own.weight * (first + np.arange(self.block) < count)
-            sums = np.tensordot(weights, np.asarray(_yields(inputs, felled, left)), (1, -1))
-            return self._results(paths, own, self.outcomes), present, sums
+            weights = np.eye(len(present))[place].T * own.weight * (np.arange(self.block) < count)
+            with jax.enable_x64(False):
+                cut = _yields(inputs._replace(config=replace(inputs.config, custom=None)), felled, left)
+            return results[:count], present, np.tensordot(weights, np.asarray(cut), (1, -1))
 
-        blocks = side_by_side(block, range(0, count, self.block), self._blocks(count))
+        blocks = map_blocks(block, len(part), self.block, self._threads)
         results, present, sums = map(np.concatenate, zip(*blocks, strict=True))
         yields = np.zeros((part.max() + 1, *sums.shape[1:]))
         np.add.at(yields, present, sums)
-        return results[:count], yields
+        return results, yields
 
     def vjp(
         self, members: Members, values: Float[np.ndarray, "plan stage value"], plan: Index
@@ -253,28 +259,33 @@ class Runner:
         """Each member's outcomes under its `plan`, and the function that turns each set of slopes by outcome
         into slopes by value.
         """
-        count, blocks = len(plan), self._blocks(len(plan))
-        kept = _KEPT_MEMBER_YEARS // (self.block * self.outcomes.horizon)
+        kept, tapes = _KEPT_MEMBER_YEARS // self.outcomes.horizon - self.block, {}
 
-        def forward(lanes: Index) -> Any:
-            return self._forward(values[plan[lanes]], self._inputs(members.pick(lanes), None), lean=False)
+        def forward(lanes: Index) -> tuple[Results, Any]:
+            results, _, given = self._forward(
+                values[plan[lanes]], members.pick(lanes), None, False, self.outcomes
+            )
+            return results, given[2]
 
-        def first_pass(index: int, lanes: Index) -> Any:
-            paths, _, tape = forward(lanes)
-            return self._results(paths, members.pick(lanes), self.outcomes), tape if index < kept else None
-
-        results, tapes = zip(*side_by_side(first_pass, range(len(blocks)), blocks), strict=True)
+        def first_pass(lanes: Index, _: int) -> Results:
+            results, tape = forward(lanes)
+            tapes[lanes[0]] = tape if lanes[0] <= kept else None
+            return results.T
 
         def backward(slopes: Sequence[Results]) -> np.ndarray:
-            pull = self._compiled[2]
+            def second_pass(lanes: Index, _: int) -> np.ndarray:
+                tape = forward(lanes)[1] if tapes[lanes[0]] is None else tapes[lanes[0]]
+                with jax.enable_x64(False):
+                    pulled = [
+                        self._compiled[2](tape, self.outcomes.by_series(each[lanes])) for each in slopes
+                    ]
+                return np.moveaxis(np.array(pulled), 1, -1)
 
-            def second_pass(tape: Any, lanes: Index) -> np.ndarray:
-                tape = forward(lanes)[2] if tape is None else tape
-                return np.array([pull(tape, self.outcomes.by_series(each[lanes])) for each in slopes])
-
-            by_member = np.concatenate(side_by_side(second_pass, tapes, blocks), 1)[:, :count]
-            sums = np.zeros((len(slopes), *values.shape))
-            np.add.at(sums.swapaxes(0, 1), plan, by_member.swapaxes(0, 1))
+            by_member, sums = (
+                in_blocks(second_pass, len(plan), self.block, self._threads),
+                np.zeros((len(slopes), *values.shape)),
+            )
+            np.add.at(sums.swapaxes(0, 1), plan, np.moveaxis(by_member, -1, 0))
             return sums
 
-        return np.concatenate(results)[:count], backward
+        return in_blocks(first_pass, len(plan), self.block, self._threads).T, backward

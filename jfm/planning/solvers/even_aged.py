@@ -14,10 +14,11 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 
 from jfm.planning.classes import Classes
-from jfm.planning.constraints import AIMED, TOLERANCE, Floors
+from jfm.planning.constraints import TOLERANCE, Floors
 from jfm.planning.evaluation.members import TUNING
 from jfm.planning.evaluation.runner import Cutting, Runner
 from jfm.planning.limits import Limits, Rows
+from jfm.planning.solvers.ascent import AIMED
 from jfm.planning.solvers.found import Found
 from jfm.progress import progress_bar
 

@@ -19,7 +19,7 @@ from jfm.planning.objectives import Goal
 from jfm.projection.engine.devices import cores
 from jfm.projection.input_units import metric_name
 from jfm.projection.scenarios.harvests import PAPER_REGIMES, Cycle, harvest_regime
-from jfm.projection.scenarios.schedules import Cut
+from jfm.projection.scenarios.schedules import ScheduledCut
 
 _KINDS = ("residual", "limit", "partial", "cap")
 # The cycles to try, as multiples of the plan's own.
@@ -166,7 +166,7 @@ def with_follow_up(sample: Sample, floor: float) -> tuple[Runner, dict[str, floa
 
     def regime(choice: tuple[float, int]) -> Cycle:
         cells = runner.form.cells.sum(0) * in_sizes(spec, choice[0], np.inf)[:, None]
-        return Cycle(Cut(cells, floor), choice[1])
+        return Cycle(ScheduledCut(cells, floor), choice[1])
 
     def value(choice: tuple[float, int]) -> float:
         results = replace(runner, follow_up=regime(choice)).run(members, runner.fixed(regime(choice)))

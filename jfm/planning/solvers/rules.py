@@ -9,11 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from jfm.planning.constraints import AIMED
 from jfm.planning.objectives import tail_terms
 from jfm.planning.policies import RESIDUAL, VOLUME, Rule
+from jfm.planning.solvers.ascent import AIMED, Plans, Solutions
 from jfm.planning.solvers.shared import SHORT_STEP, Bounds, Search, Weights
-from jfm.planning.solvers.solver import Plans, Solutions
 from jfm.planning.tree import Nodes
 
 Rules = Float[np.ndarray, "node value"]

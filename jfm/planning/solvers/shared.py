@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jfm.errors import InputError
-from jfm.planning.constraints import AIMED, TOLERANCE, Floors
+from jfm.planning.constraints import TOLERANCE, Floors
+from jfm.planning.evaluation.outcomes import OWN
 from jfm.planning.evaluation.runner import Cutting
 from jfm.planning.evaluation.sample import Sample
+from jfm.planning.solvers.ascent import AIMED, FIRST_STEP, Effort, Plans, Solutions
 from jfm.planning.solvers.found import Found
-from jfm.planning.solvers.solver import Aim, Plans, Problems, Solutions, solve
+from jfm.planning.solvers.solver import Aim, Problems, solve
 from jfm.planning.tree import Nodes
 from jfm.progress import progress_bar
 
@@ -21,7 +23,7 @@ Bounds = tuple[np.ndarray | float, np.ndarray | float]
 
 # The first starts cut these shares of everything: the paper's partial regimes, and no harvest.
 _EVEN_SHARES = (0.5, 0.0, 0.2, 0.8)
-_FIRST_STEP, SHORT_STEP = 0.2, 0.04
+SHORT_STEP = 0.04
 # After each check of the floors: how far any value may move, and the most steps to move it in.
 _CORRECTIONS = ((np.inf, 24), (0.12, 10), (0.06, 8), (0.04, 6))
 # No correction makes up for missing a floor by this share, and a miss over `_NEAR` is given a free hand.
@@ -97,11 +99,11 @@ class Search:
         aim: Aim,
         problems: Problems,
         most: int | None = None,
-        first_step: float = _FIRST_STEP,
+        first_step: float = FIRST_STEP,
     ) -> Solutions:
         steps = min(self.steps, most or self.steps)
         with progress_bar(label, steps, self.progress) as advance:
-            return solve(self.sample, aim, problems, steps, first_step, advance)
+            return solve(self.sample, aim, problems, Effort(steps, first_step), advance)
 
     def first_plans(self, weights: Weights) -> Plans:
         """The best even cut, then no harvest, which meets most floors, then shares drawn at random."""
@@ -190,7 +192,7 @@ class Search:
 
     def entry_costs(self, weights: Weights) -> bool:
         paid = self.sample.experiment.settings.economics.cost_per_entry > 0
-        return paid and bool(weights[self.outcomes.named("npv")].any())
+        return paid and bool(weights[self.outcomes.named("npv") | self.outcomes.named(OWN)].any())
 
     def _open(self, values: Plans, weights: Weights) -> Bounds:
         """Where an entry has a cost, the harvests that a plan skips stay skipped."""

@@ -11,7 +11,9 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+import optax
 from jaxtyping import Bool, Float
 
 from jfm.planning.constraints import PROBABILITY_TOLERANCE, TOLERANCE, Floors
@@ -25,7 +27,7 @@ from jfm.progress import progress_bar
 ByEntry = Float[np.ndarray, "stand stage"]
 
 _FIRST_SHARE, _FIRST_RATE, _LAST_RATE = 0.15, 0.1, 0.01
-_MOMENTUM, _MEMORY = 0.6, 0.95
+_ADAM = optax.scale_by_adam(b1=0.6, b2=0.95, eps=1e-9)
 # How a price answers to a miss: at once, and for good. Both are in shares of the objective and of the limit.
 _AT_ONCE, _FOR_GOOD = 0.15, 0.03
 # A cut must gain this share of the objective for each whole share, so empty classes stay at zero.
@@ -52,20 +54,6 @@ class _Step(NamedTuple):
     missed: Float[np.ndarray, "stand floor"]
     prices: Float[np.ndarray, " row"]
     floor_prices: Float[np.ndarray, " floor"]
-
-
-class _Adam:
-    """Projected Adam in NumPy, since the shares of a large ownership stay on the host."""
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.mean, self.square, self.count = np.zeros(shape), np.zeros(shape), 0
-
-    def direction(self, slopes: np.ndarray) -> np.ndarray:
-        self.count += 1
-        self.mean += (1 - _MOMENTUM) * (slopes - self.mean)
-        self.square += (1 - _MEMORY) * (slopes**2 - self.square)
-        size = np.sqrt(self.square / (1 - _MEMORY**self.count))
-        return self.mean / (1 - _MOMENTUM**self.count) / (size + 1e-9)
 
 
 class _Prices:
@@ -137,7 +125,7 @@ class StandSearch:
         whole = outcomes.vector({**weights, "terminal_value": weights.get("npv", 0)})
         opened = np.tile(~runner.closed[:, None], (1, len(outcomes.stages)))
         values = opened[..., None] * runner.form.even(_FIRST_SHARE)
-        adam, limit_prices = _Adam(values.shape), _Prices(rows.bounds.shape)
+        adam, direction, limit_prices = _ADAM.init(values), jax.jit(_ADAM.update), _Prices(rows.bounds.shape)
         floor_prices, area_rows = _Prices(self.required.shape), rows.named("largest_area")
         discount = (1 + outcomes.discount_rate) ** -np.array(outcomes.stages, float)
         entry = weights.get("npv", 0) * self.entry_cost * discount
@@ -178,8 +166,8 @@ class StandSearch:
             rate = (
                 _LAST_RATE + (_FIRST_RATE - _LAST_RATE) * np.cos(np.pi / 2 * min(step / self.steps, 1)) ** 2
             )
-            moved = values + rate * adam.direction(backward([slopes / self.members])[0] - _TOLL)
-            values = moved.clip(0, opened[..., None])
+            uphill, adam = direction(backward([slopes / self.members])[0] - _TOLL, adam)
+            values = (values + rate * np.asarray(uphill, float)).clip(0, opened[..., None])
 
     def find(self, weights: Mapping[str, float]) -> Found:
         """The mean of the last steps. While that misses a limit or a floor, the search goes on for a time."""

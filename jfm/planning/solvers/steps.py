@@ -3,6 +3,7 @@
 Each share has its own step length, which shrinks when it turns back and grows while it does not.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +16,14 @@ from scipy.optimize import linprog
 # The objective is deterministic, so Adam needs only a short memory.
 _ADAM = optax.scale_by_adam(b1=0.5, b2=0.9, eps=1e-10)
 _STEEPEST = 0.1
-_SHRINK, _GROW, _LONGEST_STEP = 0.5, 1.2, 0.5
+_SHRINK, _GROW = 0.5, 1.2
+LONGEST_STEP = 0.5
 # Missing a floor by one per cent counts as losing this many per cent of the objective.
 _PENALTY = 1e3
 
 
 def adam_state(shares: Float[np.ndarray, "problem node kind"], first_step: float) -> Any:
+    # What `_ADAM.init` gives, without compiling anything.
     moments = optax.ScaleByAdamState(
         np.zeros(len(shares), np.int32), *np.zeros((2, *shares.shape), shares.dtype)
     )
@@ -28,21 +31,21 @@ def adam_state(shares: Float[np.ndarray, "problem node kind"], first_step: float
 
 
 @jax.jit
-def next_length(length: Array, turn: Array) -> Array:
+def next_length(length: Array, turn: Array, longest: Array) -> Array:
     """`turn` is negative where a share has turned back, and zero where it rests."""
-    return jnp.minimum(length * jnp.where(turn < 0, _SHRINK, jnp.where(turn > 0, _GROW, 1)), _LONGEST_STEP)
+    return jnp.minimum(length * jnp.where(turn < 0, _SHRINK, jnp.where(turn > 0, _GROW, 1)), longest)
 
 
 @jax.jit
-@jax.vmap
+@functools.partial(jax.vmap, in_axes=(0, 0, 0, 0, 0, 0, None))
 def adam_step(
-    shares: Array, slopes: Array, least: Array, most: Array, fell: Array, state: Any
+    shares: Array, slopes: Array, least: Array, most: Array, fell: Array, state: Any, longest: Array
 ) -> tuple[Array, Any]:
     """Projected Adam, for problems without floors. `fell`: whether the last step lost ground."""
     moments, length, before = state
     # Diversity has almost infinite slopes in a cleared stand, which would freeze Adam for many steps.
     direction, moments = _ADAM.update(jnp.clip(slopes, -_STEEPEST, _STEEPEST), moments)
-    length = next_length(length, jnp.sign(slopes) * jnp.sign(before))
+    length = next_length(length, jnp.sign(slopes) * jnp.sign(before), longest)
     length = jnp.where(fell, _SHRINK * length, length)
     moved = optax.projections.projection_box(shares + length * direction, least, most)
     return moved, (moments, length, slopes)

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from jfm.planning.constraints import AIMED
 from jfm.planning.evaluation.appraisal import Appraiser, mean_and_error
 from jfm.planning.objectives import CRITERIA, ECOLOGICAL
+from jfm.planning.solvers.ascent import AIMED
 from jfm.planning.solvers.shared import Search
 
 # Each criterion's weight against NPV's 1, both as shares of their ideals.

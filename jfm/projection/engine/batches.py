@@ -1,5 +1,6 @@
 """Line stands, posterior draws and scenarios up by member. This works on the host and in compiled code."""
 
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Integer
 
 from jfm.models.forest.managed import State
-from jfm.projection.simulate import Draws, MemberInputs, Scenarios, Stands
+from jfm.projection.members import Draws, MemberInputs, Scenarios, Stands
 
 Index = Integer[np.ndarray | Array, "*block member"]
 Tree = TypeVar("Tree")
@@ -36,5 +37,7 @@ def assemble(
     draws: Draws, scenarios: Scenarios, stands: Stands, choice: Choice, resumed: State | None
 ) -> MemberInputs:
     """`stands` and `resumed` are by member already. When the draws run out, they start over."""
-    chosen = take(draws, choice.draw % draws.recruitment_sd.shape[-1]), take(scenarios, choice.scenario)
-    return MemberInputs(stands, *chosen, choice.noise, choice.fire, resumed)
+    place = choice.draw % len(draws.number)
+    # A user's own draws may be more than the model's, so the numbers go on counting.
+    own = replace(take(draws, place), number=draws.number[place] + choice.draw - place)
+    return MemberInputs(stands, own, take(scenarios, choice.scenario), choice.noise, choice.fire, resumed)

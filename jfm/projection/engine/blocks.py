@@ -1,25 +1,29 @@
-"""Compile the projection for all local devices, and feed it blocks of members."""
+"""The one batch loop: compile a kernel for all local devices, and feed it blocks of members."""
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Integer, PyTree
 
 from jfm.cache import once
-from jfm.models.forest.managed import State
+from jfm.models.forest.managed import Forest, State
+from jfm.models.forest.rates import leaves_by_path
 from jfm.models.fusion import materialize
+from jfm.projection.engine import devices
 from jfm.projection.engine.batches import Choice, Index, assemble, take
-from jfm.projection.engine.devices import blocks_a_call
 from jfm.projection.engine.traces import compiled_once, traced_once
-from jfm.projection.metrics import METRICS, stacked
-from jfm.projection.simulate import Config, Draws, MemberInputs, Scenarios, Stands, simulate
+from jfm.projection.faults import explain_nan
+from jfm.projection.members import Config, Draws, MemberInputs, Scenarios, Stands, build
+from jfm.projection.simulate import measured, simulate
 
+Result = TypeVar("Result")
 Count = Integer[Array, ""]
 Kernel = Callable[[Config, MemberInputs], PyTree]
 
@@ -31,6 +35,12 @@ class Shared(NamedTuple):
     draws: Draws
     scenarios: Scenarios
 
+    def uploaded(self) -> "Shared":
+        """On every local device, so that no call copies it again."""
+        everywhere = NamedSharding(_mesh(), PartitionSpec()) if jax.local_device_count() > 1 else None
+        with jax.enable_x64(False):
+            return jax.device_put(self, everywhere)
+
 
 class Members(NamedTuple):
     """What goes to a device member by member."""
@@ -40,13 +50,17 @@ class Members(NamedTuple):
     resumed: State | None = None
 
 
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.local_devices()), ("member",))
+
+
 def _by_member(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda values: PartitionSpec(*[None] * (values.ndim - 1), "member"), tree)
 
 
 def _in_a_run(tree: dict[str, Array], draw: Integer[Array, " member"]) -> dict[str, Array]:
     """As `take`. Members mostly have successive draws, which are copied many times faster than picked."""
-    count, width = tree["growth"].shape[-1], len(draw)
+    count, width = tree["ingrowth"].shape[-1], len(draw)
     draw = draw % count
     if count < width:
         return take(tree, draw)
@@ -86,7 +100,7 @@ def on_all_devices(kernel: Kernel, name: str = "") -> Callable[..., PyTree]:
             return in_turn(shared, members, count)
         return jax.shard_map(
             in_turn,
-            mesh=Mesh(np.array(jax.local_devices()), ("member",)),
+            mesh=_mesh(),
             in_specs=(PartitionSpec(), _by_member(members), PartitionSpec()),
             out_specs=_by_member(jax.eval_shape(in_turn, shared, members, count)),
             check_vma=False,
@@ -96,21 +110,60 @@ def on_all_devices(kernel: Kernel, name: str = "") -> Callable[..., PyTree]:
 
 
 @once
-def projection(observed: tuple[str, ...], keep_state: bool) -> Callable[..., PyTree]:
-    """Gives the last state if it is kept, the stand tables that are kept, and what `metrics.paths` takes."""
+def projection(metrics: tuple[str, ...], keep_state: bool) -> Callable[..., PyTree]:
+    """Gives the last state if it is kept, the stand tables that are kept, and the metrics by year and metric."""
 
     def kernel(config: Config, batch: MemberInputs) -> PyTree:
-        more = ("stand_table",) * (config.table_years is not None)
-        apart = tuple(name for name in observed if name not in METRICS)
-        first, last, metrics = simulate(config, batch, (*apart, *more), stacked=stacked(observed))
-        between = [metrics.pop(name)[config.table_years] for name in more]
-        tables = jnp.concatenate([first.trees[None], *between, last.trees[None]])
+        def observe(forest: Forest, state: State) -> PyTree:
+            # One array for all metrics is quicker to compile and to fill.
+            values = [materialize(x.astype(float)) for x in measured(forest, state, metrics).values()]
+            return materialize(jnp.stack(values)), None if config.table_years is None else state.trees
+
+        forest, first, drivers = build(config, batch, metrics)
+        last, (paths, trees) = simulate(forest, first, drivers, observe, rewrite=False)
+        between = [] if trees is None else [trees[config.table_years]]
         state = {
             name: getattr(last, name) for name in ("trees", "litter", "young", "ceiling")
         } | last.accounts
-        return state if keep_state else {}, tables, metrics
+        for name, own in last.parts.items():
+            state |= {f"part {name}:{path}": x for path, x in leaves_by_path(own).items()}
+        return (
+            state if keep_state else {},
+            jnp.concatenate([first.trees[None], *between, last.trees[None]]),
+            paths,
+        )
 
-    return on_all_devices(kernel, f"projection {observed} {keep_state}")
+    return on_all_devices(kernel, f"projection {metrics} {keep_state}")
+
+
+def map_blocks(
+    function: Callable[[Index, int], Result], count: int, width: int, threads: int = 1
+) -> list[Result]:
+    """Call `function` with the places of each block of `count` members, and how many of them are its own.
+
+    A short block repeats its last member, so that one compiled shape serves all.
+    """
+
+    def call(start: int) -> Result:
+        return function(np.minimum(np.arange(start, start + width), count - 1), min(width, count - start))
+
+    if threads == 1 or count <= width:
+        return [call(start) for start in range(0, count, width)]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(call, range(0, count, width)))
+
+
+def in_blocks(
+    function: Callable[[Index, int], PyTree], count: int, width: int, threads: int = 1, xp: Any = np
+) -> PyTree:
+    """`map_blocks`, for arrays that end in members, joined by the array library `xp`."""
+
+    def trimmed(lanes: Index, own: int) -> PyTree:
+        return jax.tree.map(lambda x: xp.asarray(x)[..., :own], function(lanes, own))
+
+    parts = map_blocks(trimmed, count, width, threads)
+    # A lone short block is copied too: as a view, it would keep its whole padded buffer alive.
+    return parts[0] if count == width else jax.tree.map(lambda *x: xp.concatenate(x, -1), *parts)
 
 
 def _pick(tree: PyTree, index: Index) -> PyTree:
@@ -118,21 +171,25 @@ def _pick(tree: PyTree, index: Index) -> PyTree:
     return jax.tree.map(lambda values: values.take(index, -1, mode="clip"), tree)
 
 
-def in_blocks(
-    compiled: Callable[..., PyTree], shared: Shared, members: Members, stand: Index, block: int
+def run_members(
+    compiled: Callable[..., PyTree], shared: Shared, members: Members, stand: Index, block: int, xp: Any = np
 ) -> PyTree:
     """Run every member, each on the one of `members.stands` that `stand` names, and join the results."""
-    step = blocks_a_call() * block
 
-    def call(start: int) -> PyTree:
-        count = min(step, len(stand) - start)
-        # A short call repeats its last member, so that one compiled shape serves all.
-        lanes = start + np.minimum(np.arange(step), count - 1).reshape(-1, block)
-        own = Members(_pick(members.stands, stand[lanes]), *_pick(members[1:], lanes))
+    def picked(lanes: Index) -> Members:
+        return Members(_pick(members.stands, stand[lanes]), *_pick(members[1:], lanes))
+
+    def call(lanes: Index, own: int) -> PyTree:
         with jax.enable_x64(False):
-            results = compiled(shared, own, np.int32(-(-count // block)))
-        return jax.tree.map(lambda x: np.asarray(x).reshape(*x.shape[:-2], step)[..., :count], results)
+            results = compiled(shared, picked(lanes.reshape(-1, block)), np.int32(-(-own // block)))
+        return jax.tree.map(lambda x: xp.asarray(x).reshape(*x.shape[:-2], -1), results)
 
-    parts = [call(start) for start in range(0, len(stand), step)]
-    # A lone short call is copied too: as a view, it would keep its whole padded buffer alive.
-    return parts[0] if len(stand) == step else jax.tree.map(lambda *x: np.concatenate(x, -1), *parts)
+    results = in_blocks(call, len(stand), devices.blocks_a_call() * block, xp=xp)
+    if shared.config.custom is not None:
+        # Of the state, only the trees count: a process may keep NaN in its own.
+        arrays = jax.tree.leaves(results[1:] if isinstance(results, tuple) else results)
+        finite = np.all([xp.isfinite(x).reshape(-1, len(stand)).all(0) for x in arrays], 0)
+        if not finite.all():
+            host = jax.device_get(shared)
+            explain_nan(host.config, assemble(*host[1:], *picked(np.flatnonzero(~finite)[:block])))
+    return results

@@ -10,9 +10,10 @@ from jfm.errors import InputError
 from jfm.io import spill
 from jfm.io.kinds import ClientLike
 from jfm.progress import progress_bar
+from jfm.projection.engine.blocks import Shared
 from jfm.projection.engine.journal import Journal
-from jfm.projection.engine.statistics import STATISTICS, merge, summarise
-from jfm.projection.engine.tasks import Job, Piece, Task, results, split
+from jfm.projection.engine.statistics import STATISTICS, merge
+from jfm.projection.engine.tasks import Job, Kept, Piece, Task, grouped, results, split
 from jfm.projection.experiment import Experiment
 
 # What is kept member by member, in float32 values: 128 MB of paths, and 100 MB of last states.
@@ -78,21 +79,25 @@ class Ensemble:
         self.tables = _room_for_tables(experiment, by_stand)
         self.state: dict[str, np.ndarray] = {}
         self._total: np.ndarray | None = None
+        self.kept = Kept(
+            by_stand,
+            self.keep_state,
+            None if experiment.settings.report_years is None else tuple(experiment.reported.tolist()),
+            None if self.tables is None else tuple(experiment.years[experiment.tabled].tolist()),
+            tuple(self.kept_years.tolist()),
+            kept,
+        )
 
     def settle(self, task: Task, piece: Piece) -> Piece:
         """Add the stands before this task's to its total. The last stands turn the total into summaries."""
-        total = piece.pop("total")
+        if (total := piece.pop("total", None)) is None:
+            return piece
         more = task.stands.stop < self._shape[1]
         if task.stands.start and self._total is not None:
-            total = np.add(self._total, total, out=None if more else total, dtype=float)
-        if more:
-            return piece | {"total": total}
-        alone = self._shape[1] == 1 and "stands" in piece
-        # A metric at a time stays in the cache.
-        piece["summary"] = piece["stands"][:, :, 0] if alone else np.stack(list(map(summarise, total)))
-        kept = total[..., : max(self.members.shape[-1] - task.members.start, 0)]
-        piece["members"] = kept if len(self.kept_years) == total.shape[1] else kept[:, self.kept_years]
-        return piece
+            total = np.add(self._total, total, dtype=float)
+        return piece | (
+            {"total": total} if more else self.kept.of_mean(total.astype(np.float32), task.members.start)
+        )
 
     def absorb(self, task: Task, piece: Piece) -> None:
         scenario, done, count = task.scenario, task.members.start, len(task.members)
@@ -111,7 +116,7 @@ class Ensemble:
         for key in (key for key in piece if key.startswith("state/")):
             name, leading = key.removeprefix("state/"), piece[key].shape[:-1]
             if name not in self.state:
-                self.state[name] = np.empty((*leading, *self._shape), np.float32)
+                self.state[name] = np.empty((*leading, *self._shape), piece[key].dtype)
             self.state[name][..., scenario, stands, done : done + count] = piece[key].reshape(
                 *leading, -1, count
             )
@@ -132,20 +137,11 @@ def run(
     By default it suits the hardware. It changes no result.
     """
     ensemble, tasks = Ensemble(experiment, by_stand, keep_state), split(experiment)
-    largest = len(tasks[0].stands) * len(tasks[0].members)
-    shared = (experiment.config, experiment.draws, experiment.scenarios, experiment.metrics)
-    job = Job(*shared, tuple(experiment.model.spec.groups), by_stand, ensemble.keep_state, largest, block)
-    if experiment.settings.report_years is not None:
-        job = job._replace(reported=experiment.reported)
-    if ensemble.tables is not None:
-        job = job._replace(tabled=experiment.years[experiment.tabled])
-    inputs = (
-        job._replace(block=None),
-        experiment.stands,
-        experiment.areas,
-        experiment.resumed,
-        experiment.shape,
-    )
+    largest = max(sum(len(x.stands) * len(x.members) for x in group) for group in grouped(tasks, block))
+    shared = Shared(experiment.config, experiment.draws, experiment.scenarios)
+    job = Job(shared, experiment.metrics, ensemble.kept, len(experiment.plots), largest, block)
+    data = (experiment.stands, experiment.areas, experiment.resumed, experiment.shape)
+    inputs = (shared, experiment.metrics, ensemble.kept, experiment.sources.get("code"), *data)
     journal, done = Journal(checkpoint, inputs), 0
     with progress_bar("Projecting", len(tasks), progress) as advance:
         for piece in journal.replay():

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from jfm.errors import InputError, warn
+from jfm.forest.predictors import SITE_COLUMNS
 from jfm.forest.spec import Spec
 from jfm.forest.stands import Tally, stand_tables
 from jfm.forest.timber.mix import Mix
@@ -20,13 +21,14 @@ from jfm.projection.experiment import (
     Settings,
     lay_out,
     soil_stocks,
+    tried,
     with_species,
     with_stands,
 )
 from jfm.projection.forecast import Forecast
 from jfm.projection.input_units import in_metric
 from jfm.projection.inputs import among_neighbours, stand_keys
-from jfm.projection.simulate import Stands
+from jfm.projection.members import Stands
 
 
 def _branches(state: xr.Dataset, labels: dict[str, list[str]]) -> dict[str, list[int]]:
@@ -69,7 +71,25 @@ def _named(state: xr.Dataset, prefix: str) -> dict[str, np.ndarray]:
     return {str(x).removeprefix(prefix): state[x].to_numpy() for x in state if str(x).startswith(prefix)}
 
 
-def continued(earlier: Forecast, settings: Settings) -> Experiment:
+def _columns(earlier: Forecast, state: xr.Dataset) -> dict[str, np.ndarray]:
+    """A run without code of the user's keeps only the columns that jfm reads."""
+    read = {} if earlier.mix is None else _named(earlier.mix, "site_")
+    used = {column: state[f"site_{name}"].to_numpy() for name, column in SITE_COLUMNS.items()}
+    return read | used | _named(state, "column_")
+
+
+def _parts(by_member: dict[str, np.ndarray], experiment: Experiment) -> dict[str, dict[str, np.ndarray]]:
+    """Take the states of processes and harvests out of `by_member`."""
+    parts: dict[str, dict[str, np.ndarray]] = {}
+    for key in [key for key in by_member if key.startswith("part ")]:
+        name, _, path = key.removeprefix("part ").partition(":")
+        parts.setdefault(name, {})[path] = by_member.pop(key)
+    if ended := [x for x in parts if " " not in x and x not in (experiment.settings.processes or {})]:
+        warn(f"The earlier run had the process {ended[0]!r}, which this one lacks. Give it again to keep it.")
+    return parts
+
+
+def continued(earlier: Forecast, settings: Settings, extensible: bool = False) -> Experiment:
     """Years, accounts and random draws carry on, so two runs in a row equal one long run."""
     if earlier.state is None:
         raise InputError("That forecast has no last state. Run it again with --keep-state (keep_state=True).")
@@ -80,10 +100,14 @@ def continued(earlier: Forecast, settings: Settings) -> Experiment:
         if getattr(settings, name) != earlier.info[name]:
             flag = name.replace("_", "-")
             raise InputError(f"The earlier run had {name} {earlier.info[name]}. Go on with that --{flag}.")
-    experiment, _ = lay_out(settings, first_year=int(earlier.summary["year"][-1]))
+    before = earlier.info.get("track", [])
+    settings = replace(settings, track=[*before, *settings.track])
+    experiment, _ = lay_out(settings, int(earlier.summary["year"][-1]), extensible)
     spec, state = experiment.model.spec, earlier.state.isel(_branches(earlier.state, experiment.labels))
     mix = None if earlier.mix is None else Mix.from_dataset(earlier.mix)
     if list(state["group"]) != list(spec.guilds) or list(state["dbh_cm"]) != list(spec.grid.diameters):
+        if new := [name for name in experiment.config.kinds.tracked if name not in before]:
+            raise InputError(f"The earlier run did not track {new[0]}. Run it again with --track {new[0]}.")
         state, mix = _regridded(state, spec), None
 
     by_member = {
@@ -111,16 +135,17 @@ def continued(earlier: Forecast, settings: Settings) -> Experiment:
         span=np.full(len(plots), 1e9),
         key=stand_keys(plots, settings.seed),
         past=PlotEffects(**past) if past and settings.history else None,
+        columns=_columns(earlier, state) if experiment.config.extensible else None,
     )
     stands = among_neighbours(stands, places, settings.seed, settings.shared_fire)
     parts: Any = {name: by_member.pop(name, None) for name in ("trees", "litter", "young", "ceiling")}
     experiment = replace(
         experiment,
-        resumed=State(accounts=by_member, **parts),
+        resumed=State(parts=_parts(by_member, experiment), accounts=by_member, **parts),
         places=places,
         dated=dated,
         sites=None if earlier.mix is None else pd.DataFrame(_named(earlier.mix, "site_"), plots),
         sources=earlier.info["sources"] | experiment.sources,
     )
     mix = mix or Mix.unknown(spec, stands.site["site_index"], measured.argmax(0))
-    return with_species(with_stands(experiment, stands, plots, state["area"].to_numpy()), mix)
+    return tried(with_species(with_stands(experiment, stands, plots, state["area"].to_numpy()), mix))

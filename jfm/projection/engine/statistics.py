@@ -1,6 +1,7 @@
 """Summaries over members that can be merged chunk by chunk."""
 
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -20,19 +21,19 @@ def chunks(members: int) -> list[range]:
 
 
 @np.errstate(invalid="ignore", over="ignore")  # a model that runs away is reported once, by the caller
-def summarise(values: Float[np.ndarray, "... member"]) -> Summary:
-    ordered, count = np.sort(values, axis=-1), values.shape[-1]
-    summary = np.empty((len(STATISTICS), *values.shape[:-1]), np.float32)
-    for at, place in enumerate(_LEVELS * (count - 1), 2):
+def summarise(values: Float[np.ndarray, "... member"], xp: Any = np) -> Summary:
+    """`xp` is NumPy, or `jax.numpy` on an accelerator."""
+    ordered, count, quantiles = xp.sort(values, axis=-1), values.shape[-1], []
+    for place in _LEVELS * (count - 1):
         low, high = ordered[..., math.floor(place)], ordered[..., math.ceil(place)]
-        summary[at] = low + (high - low) * float(place % 1)
+        quantiles.append(low + (high - low) * float(place % 1))
     # Sums about the median lose nothing in float32, and give exactly no spread where there is none.
     median = ordered[..., count // 2].copy()
     ordered -= median[..., None]
-    shift = np.einsum("...m->...", ordered) / count
-    squares = np.maximum(np.einsum("...m,...m->...", ordered, ordered) - count * shift**2, 0)
-    summary[0], summary[1] = median + shift, np.sqrt(squares / max(count - 1, 1))
-    return np.moveaxis(summary, 0, -1)
+    shift = xp.einsum("...m->...", ordered) / count
+    squares = xp.maximum(xp.einsum("...m,...m->...", ordered, ordered) - count * shift**2, 0)
+    summary = [median + shift, xp.sqrt(squares / max(count - 1, 1)), *quantiles]
+    return xp.moveaxis(xp.asarray(summary, np.float32), 0, -1)
 
 
 def merge(old: Summary, old_count: int, new: Summary, new_count: int) -> Summary:

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -16,9 +17,12 @@ from jaxtyping import PyTree
 from jfm.cache import once
 from jfm.errors import InputError
 from jfm.io.atomic import atomic_path
-from jfm.projection.engine.devices import compiler_options, cores
+from jfm.models.fusion import compiler_options
+from jfm.projection.custom import has_user_code
+from jfm.projection.engine.devices import cores
 
 _SUFFIX = ".traced"
+_MOST_PROGRAMS = 32
 
 
 @functools.cache
@@ -47,17 +51,25 @@ def compiled_once(
 
     While it compiles, a spare core gives the shapes of its result to `meanwhile`.
     """
-    compiled, lock, ready = jax.jit(function, compiler_options=compiler_options()), threading.Lock(), set()
+    lock, programs = threading.Lock(), {}
 
     def call(*arguments: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(arguments)
-        if (key := (structure, *(getattr(x, "shape", None) for x in leaves))) in ready:
+        if compiled := programs.get(key := (structure, *(getattr(x, "shape", None) for x in leaves))):
             return compiled(*arguments)
         with lock:
-            if meanwhile is not None and key not in ready and cores() > 1:
-                threading.Thread(target=meanwhile, args=[compiled.eval_shape(*arguments)]).start()
-            result = compiled(*arguments)
-            ready.add(key)
+            if key in programs:
+                return programs[key](*arguments)
+            compiled = jax.jit(functools.partial(function), compiler_options=compiler_options())
+            with ThreadPoolExecutor(1) as pool:
+                spare = meanwhile and cores() > 1 and pool.submit(meanwhile, compiled.eval_shape(*arguments))
+                result = compiled(*arguments)
+            if spare:
+                spare.result()
+            # Each run of a user's code has programs of its own, which must not pile up.
+            if len(programs) >= _MOST_PROGRAMS:
+                del programs[next(iter(programs))]
+            programs[key] = compiled
         return result
 
     return call
@@ -67,6 +79,7 @@ def traced_once(function: Callable[..., PyTree], name: str) -> Callable[..., PyT
     """`function`, compiled. It must return plain containers, and `name` must say all that it closes over.
 
     Where compiled code is kept, and there is one device, a later process finds it without tracing again.
+    A user's code is traced every time, since an edit to it would go unnoticed.
     """
     plain = compiled_once(function)
 
@@ -83,7 +96,7 @@ def traced_once(function: Callable[..., PyTree], name: str) -> Callable[..., PyT
 
     def call(*arguments: PyTree) -> PyTree:
         folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-        if not folder or "://" in folder or jax.local_device_count() > 1:
+        if not folder or "://" in folder or jax.local_device_count() > 1 or has_user_code(arguments):
             return plain(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple((np.shape(x), canonicalize_dtype(getattr(x, "dtype", type(x)))) for x in leaves)

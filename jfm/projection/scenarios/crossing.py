@@ -16,12 +16,13 @@ from jfm.forest.spec import Spec
 from jfm.io.tables.table import listing
 from jfm.models.forest.harvest import Cuts
 from jfm.models.forest.marking import Marking
+from jfm.projection.custom import is_part
+from jfm.projection.members import Scenarios
 from jfm.projection.scenarios.climates import climate_path
 from jfm.projection.scenarios.fires import fire_regime
 from jfm.projection.scenarios.harvests import harvest_regime
-from jfm.projection.scenarios.schedules import Cut, Schedule
+from jfm.projection.scenarios.schedules import Schedule, ScheduledCut
 from jfm.projection.settings import AXES, Choices, Settings
-from jfm.projection.simulate import Scenarios
 
 Tree = TypeVar("Tree")
 Listed = dict[str, list[str]]
@@ -36,12 +37,26 @@ def labelled(choices: Choices, axis: str) -> dict[str, Any]:
         found = {str(label): choice for label, choice in choices.items()}
     else:
         items = list(choices) if isinstance(choices, list | tuple) else [choices]
-        found = {
-            f"table {place + 1}" if isinstance(item, pd.DataFrame) else str(item): item
-            for place, item in enumerate(items)
-        }
+        found = {}
+        for place, item in enumerate(items, 1):
+            label = f"table {place}" if isinstance(item, pd.DataFrame) else str(item)
+            if is_part(item):
+                label = type(item).__name__
+                label += f" {place}" * (sum(type(each) is type(item) for each in items) > 1)
+            found[label] = item
     if not found:
         raise InputError(f"{axis} is empty. Name at least one.")
+    return found
+
+
+def own_harvests(settings: Settings) -> dict[str, Any]:
+    """The harvests that a user wrote, under the names that their states have."""
+    found = {
+        f"harvest {x}": each for x, each in labelled(settings.harvest, "harvest").items() if is_part(each)
+    }
+    for name, harvest in found.items():
+        if isinstance(harvest, type) or "/" in name or ":" in name:
+            raise InputError(f"The {name} must be an instance of its class, with no / or : in its label.")
     return found
 
 
@@ -75,11 +90,11 @@ class _CutTable:
     def __init__(self, spec: Spec, plots: pd.Index) -> None:
         self.spec, self.plots = spec, {plot: 1 + place for place, plot in enumerate(plots)}
         self.shape = (len(spec.grid.diameters), len(spec.guilds))
-        self.cuts = [Cut(np.zeros(self.shape))]
+        self.cuts: list[ScheduledCut] = []
         self.by_stand: list[np.ndarray] = []
         self._numbers: dict[Any, int] = {}
 
-    def number(self, cut: Cut | dict[str, Cut]) -> int:
+    def number(self, cut: ScheduledCut | dict[str, ScheduledCut]) -> int:
         # A schedule keeps its entries, and gives the same ones under every scenario that shares them.
         key = id(cut) if isinstance(cut, dict) else tuple(np.asarray(part).tobytes() for part in cut)
         if key in self._numbers:
@@ -89,12 +104,14 @@ class _CutTable:
             row[[self.plots[plot] for plot in cut]] = [self.number(own) for own in cut.values()]
             return self._numbers.setdefault(key, -len(self.by_stand))
         self.cuts.append(cut)
-        return self._numbers.setdefault(key, len(self.cuts) - 1)
+        return self._numbers.setdefault(key, len(self.cuts))
 
     def joined(self) -> Cuts:
         shapes = (self.shape, (), self.shape[1:], self.shape, self.shape, ())
         # With room to spare, runs with a few more cuts or fewer share their compiled code.
-        cuts = self.cuts + self.cuts[:1] * (-len(self.cuts) % _ROOM if len(self.cuts) > 1 else 0)
+        cuts = self.cuts + [ScheduledCut(np.zeros(self.shape))] * (
+            -len(self.cuts) % _ROOM if self.cuts else 1
+        )
         shares, residual, planted, *marks = (
             np.stack([np.broadcast_to(each, shape) for each in parts], -1)
             for shape, parts in zip(shapes, zip(*cuts, strict=True), strict=True)
@@ -130,22 +147,25 @@ def cross(
         climates[label], hashes = climate_path(source, settings.start_year + years, settings.options)
         sources |= hashes
     for label, source in asked["harvest"].items():
-        harvests[label], hashes = harvest_regime(source, spec, settings.options)
+        harvests[label], hashes = (
+            (None, {}) if is_part(source) else harvest_regime(source, spec, settings.options)
+        )
         sources |= hashes
     fires = {label: fire_regime(name, years, settings.start_year) for label, name in asked["fire"].items()}
 
     named = {x: each.plots for x, each in harvests.items() if isinstance(each, Schedule)}
     listed = {label: sorted(set(plots)) for label, plots in named.items() if plots is not None}
-    table, scenarios = _CutTable(spec, _columns(listed)), []
+    table, scenarios, own = _CutTable(spec, _columns(listed)), [], own_harvests(settings)
     for climate, fire, harvest in itertools.product(climates, fires, harvests):
         regime, when = harvests[harvest], np.zeros(years[-1] + 1, int)
         for year, cut in (regime.cuts(int(years[-1]), climate, fire) if regime else {}).items():
             when[year] = table.number(cut)
-        scenarios.append(Scenarios(climates[climate], fires[fire], when[years]))
+        applies = {name: np.array(float(name == f"harvest {harvest}")) for name in own}
+        scenarios.append(Scenarios(climates[climate], fires[fire], when[years], applies))
     crossed = _stacked(scenarios)
     # What no scenario has is left out of the compiled code.
     if not any(each.guyette or each.pc2fm or each.rate or each.scheduled.any() for each in fires.values()):
         crossed = replace(crossed, fire=None)
-    if len(table.cuts) == 1:
+    if not table.cuts:
         crossed = replace(crossed, cut=None)
     return {axis: list(asked[axis]) for axis in AXES}, crossed, table.joined(), sources, listed

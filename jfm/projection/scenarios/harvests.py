@@ -17,7 +17,7 @@ from jfm.io.inventory.species import find_code
 from jfm.io.options import ReadOptions
 from jfm.io.store import file_hash, read_store
 from jfm.io.tables.table import read_table
-from jfm.projection.scenarios.schedules import MOST_PLANTED, Cut, Entries, Schedule
+from jfm.projection.scenarios.schedules import MOST_PLANTED, Entries, Schedule, ScheduledCut
 
 PAPER_REGIMES = (
     *(f"{kind}:{share}" for kind in ("partial", "limit", "cap") for share in (0.2, 0.5, 0.8)),
@@ -50,7 +50,7 @@ _ALIASES = {"clearcut": "partial:1"}
 class Cycle:
     """The same cut every `years`, the first after one cycle. With `once`, there is no second."""
 
-    cut: Cut
+    cut: ScheduledCut
     years: int
     once: bool = False
 
@@ -66,7 +66,7 @@ def _named(text: str, found: re.Match[str], spec: Spec) -> Cycle:
         raise InputError(f"Harvest {text!r}: the cycle after @ must be a whole number of years, such as @20.")
     if adaptive:
         rules = [_ADAPTIVE[adaptive].get(like, (0.0, _ALL)) for like in spec.guild_likes]
-        cut = Cut(np.stack([share * in_sizes(spec, *sizes) for share, sizes in rules], axis=1))
+        cut = ScheduledCut(np.stack([share * in_sizes(spec, *sizes) for share, sizes in rules], axis=1))
     else:
         value = float(pd.to_numeric(amount, errors="coerce"))
         marked = np.outer(in_sizes(spec, *_SIZES[kind]), np.ones(len(spec.guilds)))
@@ -74,7 +74,7 @@ def _named(text: str, found: re.Match[str], spec: Spec) -> Cycle:
             raise InputError(f"Harvest {text!r}: give the basal area to leave in m²/ha, such as residual:15.")
         if kind != "residual" and not 0 <= value <= 1:
             raise InputError(f"Harvest {text!r}: the share must be from 0 to 1, such as {kind}:0.2 for 20%.")
-        cut = Cut(marked, value) if kind == "residual" else Cut(marked * value)
+        cut = ScheduledCut(marked, value) if kind == "residual" else ScheduledCut(marked * value)
     return Cycle(cut, int(cycle or 10))
 
 
@@ -106,7 +106,7 @@ def _modified(text: str, cycle: Cycle, additions: list[str], spec: Spec) -> Cycl
             planted += planting(text, addition.removeprefix("plant:"), spec)
         else:
             raise InputError(f"Harvest {text!r}: after a + give spare, once or plant:SPECIES=NUMBER.")
-    return Cycle(Cut(shares, cycle.cut.residual, planted), cycle.years, once)
+    return Cycle(ScheduledCut(shares, cycle.cut.residual, planted), cycle.years, once)
 
 
 def harvest_regime(

@@ -26,7 +26,7 @@ _AMOUNTS = {
 }
 
 
-class Cut(NamedTuple):
+class ScheduledCut(NamedTuple):
     """One entry of `Cuts` and of its `Marking`. A number stands for all trees alike."""
 
     shares: Float[np.ndarray, "row group"]
@@ -37,7 +37,7 @@ class Cut(NamedTuple):
     least_volume: float = 0.0
 
 
-Entries = dict[int, Cut | dict[str, Cut]]
+Entries = dict[int, ScheduledCut | dict[str, ScheduledCut]]
 """By year: one cut for all stands, or a cut for each plot that has one."""
 
 
@@ -110,7 +110,7 @@ class Schedule:
             )
         return float(values.max(initial=0))
 
-    def _cut(self, rows: np.ndarray) -> Cut:
+    def _cut(self, rows: np.ndarray) -> ScheduledCut:
         shares, cells = self.shares[rows], self.cells[rows]
         seedlings, order, largest = (
             self.amounts[x][rows] for x in ("plant_per_ha", "order", "largest_dbh_cm")
@@ -123,16 +123,16 @@ class Schedule:
             raise self.table.error(int(rows[twice.argmax()]), "share", problem)
         residual, least = (self._common(name, rows) for name in ("residual_m2_ha", "least_volume_m3_ha"))
         if np.isnan(order).all() and np.isnan(largest).all():
-            return Cut(np.tensordot(shares, cells, 1), residual, planted, least_volume=least)
+            return ScheduledCut(np.tensordot(shares, cells, 1), residual, planted, least_volume=least)
         lower, upper = row_edges(self.spec)
         first = (np.nan_to_num(oversize(lower, upper, largest[:, None]))[..., None] * cells).sum(0)
         first *= in_sizes(self.spec, self.spec.overstorey_cm, math.inf)[:, None]
         priority = STRICT * np.unique(-np.nan_to_num(order, nan=np.inf), return_inverse=True)[1]
-        return Cut(
+        return ScheduledCut(
             np.tensordot(shares, cells, 1), residual, planted, first, np.tensordot(priority, cells, 1), least
         )
 
-    def _entries(self, applies: np.ndarray, last_year: int) -> dict[int, Cut]:
+    def _entries(self, applies: np.ndarray, last_year: int) -> dict[int, ScheduledCut]:
         """A cut with a cycle comes again in years that have none, but never in the last of the run."""
         years = self.years[applies]
         rows = {int(year): applies[years == year] for year in np.unique(years[years <= last_year])}
@@ -154,7 +154,7 @@ class Schedule:
         rows = np.flatnonzero(applies)
         if self.plots is None:
             return self._found.setdefault(key, dict(self._entries(rows, last_year)))
-        by_year: dict[int, dict[str, Cut]] = {}
+        by_year: dict[int, dict[str, ScheduledCut]] = {}
         for plot, own in pd.Series(rows).groupby(self.plots[rows]):
             for year, cut in self._entries(own.to_numpy(), last_year).items():
                 by_year.setdefault(year, {})[str(plot)] = cut

@@ -13,8 +13,9 @@ import xarray as xr
 from plain_forest import PLOTS, TREES
 
 import jfm
+from jfm.models import fusion
 from jfm.models.fusion import materialize
-from jfm.projection.engine import blocks, devices, tasks
+from jfm.projection.engine import blocks, tasks
 from jfm.projection.engine.journal import Journal
 
 SETTINGS = {"years": 20, "members": 64, "fire": "12", "metrics": "basal_area"}
@@ -36,18 +37,16 @@ def test_what_is_stored_gets_a_loop_of_its_own():
     """If a new XLA ignored the marks, answers would stay right and the projection be many times slower."""
 
     def loops(mark):
-        function = jax.jit(
-            lambda a, b: mark(a * a + 1)[None] * b, compiler_options=devices.compiler_options()
-        )
+        function = jax.jit(lambda a, b: mark(a * a + 1)[None] * b, compiler_options=fusion.compiler_options())
         return function.lower(np.ones(128), np.ones((20, 128))).compile().as_text().count(" fusion(")
 
     assert loops(materialize) == loops(lambda values: values) + 1
 
 
 def test_an_option_that_xla_refuses_costs_no_other(monkeypatch):
-    usual = dict(devices.compiler_options())
-    monkeypatch.setitem(devices._CPU_OPTIONS, "xla_cpu_no_such_option", True)
-    assert usual and devices.compiler_options.__wrapped__() == usual
+    usual = dict(fusion.compiler_options())
+    monkeypatch.setitem(fusion._CPU_OPTIONS, "xla_cpu_no_such_option", True)
+    assert usual and fusion.compiler_options.__wrapped__() == usual
 
 
 def test_threads_that_start_together_share_one_compilation(monkeypatch):
