@@ -88,6 +88,7 @@ def merge(parts: list[Inventory], visits: Mapping[str, float | str]) -> Inventor
         pd.concat([part.trees.join(part.origins) for part in parts], ignore_index=True),
         plots,
         pd.concat([part.visits for part in parts]),
+        pd.concat([part.attributes for part in parts]).groupby(level=0).last(),
         excluded=pd.concat([part.excluded for part in parts], ignore_index=True),
         sources=by_name(item for part in parts for item in part.sources.items()),
         columns=pd.concat([part.columns for part in parts], ignore_index=True).drop_duplicates(),

@@ -43,6 +43,10 @@ def _joined(inventory: Inventory, reader: Reader, source: Tabular | None, climat
         return inventory
     table = reader.table(source, PLOT_NAMES)
     plots = (sites.join_climate if climate else sites.join_sites)(inventory.plots, table)
+    if not climate:
+        inventory = replace(
+            inventory, attributes=sites.join_attributes(inventory.attributes, plots.index, table)
+        )
     name = f"{table.name} of climate" if climate and table.name in inventory.sources else table.name
     return replace(inventory, plots=complete_plots(plots), sources=inventory.sources | {name: table.hash})
 

@@ -76,6 +76,8 @@ class Inventory:
         sources: each file's SHA-256.
         origins: file and row of each row of `trees`.
         columns: file, layout, column and read_as, which is "" for a column that was ignored.
+        attributes: indexed by plot: the plot table's numeric columns that jfm does not read, under their
+            headers as written, and NaN where blank.
     """
 
     trees: pd.DataFrame
@@ -85,6 +87,7 @@ class Inventory:
     sources: dict[str, str]
     origins: pd.DataFrame
     columns: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=_ROLE_COLUMNS))
+    attributes: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __repr__(self) -> str:
         return (
@@ -107,6 +110,7 @@ class Inventory:
             plots=self.plots[self.plots.index.isin(ids)],
             visits=self.visits[self.visits["plot"].isin(ids)].reset_index(drop=True),
             excluded=self.excluded[self.excluded["plot"].isin(ids)].reset_index(drop=True),
+            attributes=self.attributes[self.attributes.index.isin(ids)],
         )
 
     def last_visit(self) -> pd.DataFrame:
@@ -136,6 +140,7 @@ class Draft:
     layout: str = ""
     other_plots: Iterable[str] = ()
     chosen: frozenset[str] = frozenset()
+    attributes: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 def basal_areas(trees: pd.DataFrame) -> pd.Series:
@@ -173,7 +178,9 @@ def complete_plots(plots: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def in_order(trees: pd.DataFrame, plots: pd.DataFrame, visits: pd.DataFrame, **rest: Any) -> Inventory:
+def in_order(
+    trees: pd.DataFrame, plots: pd.DataFrame, visits: pd.DataFrame, attributes: pd.DataFrame, **rest: Any
+) -> Inventory:
     keys = [name for name, blank in TREE_COLUMNS.items() if blank == "" or trees[name].notna().any()]
     trees = trees.sort_values(list(dict.fromkeys(["plot", "year", *keys])), ignore_index=True)
     plots = complete_plots(plots).sort_index().rename_axis("plot")
@@ -184,6 +191,7 @@ def in_order(trees: pd.DataFrame, plots: pd.DataFrame, visits: pd.DataFrame, **r
         plots=plots,
         visits=visits.drop_duplicates().sort_values(["plot", "year"], ignore_index=True),
         origins=trees[["file", "row"]],
+        attributes=attributes.reindex(plots.index),
         **rest,
     )
 
@@ -206,6 +214,7 @@ def assemble(draft: Draft) -> Inventory:
         trees[~left_out],
         draft.plots,
         visits,
+        draft.attributes,
         excluded=excluded.reset_index(drop=True),
         sources=sources,
         columns=pd.DataFrame(roles, columns=_ROLE_COLUMNS),

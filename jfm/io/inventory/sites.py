@@ -1,9 +1,12 @@
 """What is known of each plot: its climate, site and area."""
 
+import warnings
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 
-from jfm.errors import InputError, warn
+from jfm.errors import InputError, JfmWarning, warn
 from jfm.io import units
 from jfm.io.inventory import columns
 from jfm.io.tables import cells
@@ -120,6 +123,23 @@ def by_plot(
     return site.loc[order].groupby(plot[order]).last()
 
 
+def read_attributes(table: Table, plot: np.ndarray, year: np.ndarray | None = None) -> pd.DataFrame:
+    """A plot table's numeric columns that have not been read, by plot. A plot's last values count."""
+    skipped = set(map(cells.key, table.options.ignore))
+    # A table that is joined to a finished inventory has these too, though they are no longer needed.
+    known = set(map(cells.key, (*columns.YEAR, *columns.DESIGN_NAMES)))
+    found: dict[str, np.ndarray] = {}
+    for col, header in zip(table.columns, table.headers, strict=True):
+        if not header or table.roles.get(header) or cells.key(header) in skipped or cells.key(col) in known:
+            continue
+        with suppress(InputError):  # a column of text
+            found.setdefault(header, table.numbers(col, False))
+    rows = pd.DataFrame(found, index=plot)
+    if year is not None:
+        rows = rows.iloc[np.argsort(year, kind="stable")]
+    return rows.groupby(level=0).last()
+
+
 def by_rows(plot: np.ndarray, site: pd.DataFrame) -> pd.DataFrame:
     """One row a plot from a tree list's rows: the median of numbers, and the first name in the alphabet."""
     plots = pd.DataFrame(index=pd.unique(plot))
@@ -145,6 +165,16 @@ def join_sites(plots: pd.DataFrame, table: Table) -> pd.DataFrame:
             f"{table.name} has plots that the inventory lacks: {listing(unknown)}. Make the ids agree."
         )
     return stated.combine_first(plots)[plots.columns.union(stated.columns, sort=False)].rename_axis("plot")
+
+
+def join_attributes(attributes: pd.DataFrame, plots: pd.Index, table: Table) -> pd.DataFrame:
+    """The attributes of `plots`, with those of a table that `join_sites` has read. They replace the old."""
+    col, year = table.use(table.require(*columns.PLOT), "plot"), None
+    with suppress(InputError):  # the dates only put a plot's rows in order
+        year = table.years(dated, False) if (dated := table.find(*columns.YEAR)) else None
+    with warnings.catch_warnings(action="ignore", category=JfmWarning):  # `join_sites` has warned of the ids
+        stated = read_attributes(table, table.ids(col), year)
+    return pd.concat([attributes, stated]).groupby(level=0).last().reindex(plots)
 
 
 def join_climate(plots: pd.DataFrame, table: Table) -> pd.DataFrame:

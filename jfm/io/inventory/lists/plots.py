@@ -86,20 +86,21 @@ def read_ids(trees: Table, plots: Table | None) -> tuple[np.ndarray, np.ndarray]
 
 def read_plots(
     table: Table, listed: np.ndarray, visits: pd.DataFrame, partial: bool
-) -> tuple[pd.DataFrame, pd.DataFrame, pd.Index]:
-    """The plot table's values by plot, and the visits with those that it adds.
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.Index, pd.DataFrame]:
+    """The plot table's values by plot, the visits with those that it adds, its other plots, and attributes.
 
-    If the tree list is only a `partial` one, the table adds no plots or visits. Its other plots come third.
+    If the tree list is only a `partial` one, the table adds no plots or visits, and has other plots.
     """
     own = pd.Index(visits["plot"].unique())
     site = pd.concat([sites.read_site(table), read_design(table)], axis=1)
     if not len(listed):
         if not len(table):
             raise InputError(f"{table.name} has a header and no rows. Export it again.")
-        return site.iloc[np.zeros(len(own), int)].set_index(own), visits, own[:0]
+        first, attributes = np.zeros(len(own), int), sites.read_attributes(table, table.rows)
+        return site.iloc[first].set_index(own), visits, own[:0], attributes.iloc[first].set_index(own)
     col = table.take("year", *columns.YEAR)
     year = calendar_years(table, col) if col and any(table.text(col, False)) else None
-    plots = sites.by_plot(table, listed, site, year)
+    plots, attributes = sites.by_plot(table, listed, site, year), sites.read_attributes(table, listed, year)
     bare = plots.index.difference(own)
     if len(unlisted := own.difference(plots.index)):
         problem = f"{table.name} lacks {len(unlisted):,} of the tree list's plots ({listing(unlisted, 3)})"
@@ -109,7 +110,7 @@ def read_plots(
             )
         warn(f"{problem}, so nothing is known of their sites.")
     if partial:
-        return plots.drop(index=bare), visits, bare
+        return plots.drop(index=bare), visits, bare, attributes
     if year is not None:
         dated = pd.DataFrame({"plot": listed, "year": year}).dropna()
         both = visits.merge(dated, on="plot", suffixes=("", "_listed"))
@@ -118,4 +119,4 @@ def read_plots(
         trusted = dated["plot"].isin(both["plot"]) | ~dated["plot"].isin(own)
         known = pd.MultiIndex.from_frame(dated).isin(pd.MultiIndex.from_frame(both[["plot", "year_listed"]]))
         visits = pd.concat([visits, dated[trusted & ~known]])
-    return plots, visits, own[:0]
+    return plots, visits, own[:0], attributes

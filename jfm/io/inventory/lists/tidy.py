@@ -196,12 +196,14 @@ def read_tidy(
 
     seen = (found.plot != "") & ~(np.isnan(found.year) & found.dated) & ~unwanted
     visits = trees.loc[seen, ["plot", "year"]].drop_duplicates()
-    plots, others = pd.DataFrame(index=visits["plot"].unique()), pd.Index([])
+    plots, others, attributes = pd.DataFrame(index=visits["plot"].unique()), pd.Index([]), pd.DataFrame()
     with questions.part():
         plots = sites.by_rows(found.plot, sites.read_site(table)).reindex(plots.index)
     if plot_table is not None and placed:
         with questions.part():
-            stated, visits, others = plot_ids.read_plots(plot_table, found.listed, visits, partial)
+            stated, visits, others, attributes = plot_ids.read_plots(
+                plot_table, found.listed, visits, partial
+            )
             plots = stated.combine_first(plots).reindex(stated.index.union(plots.index))
     # Without the plot table's design, a question about the weights might be needless.
     if len(table) and (plot_table is None or "plot" in plot_table.roles.values() or not questions):
@@ -238,4 +240,6 @@ def read_tidy(
     if len(notes):
         trees = pd.concat([trees, notes.assign(plot="")], ignore_index=True)
     plots = plots.drop(columns=list(weights.DESIGN), errors="ignore")
-    return Draft(trees, plots, visits, tables, plot_table is not None, layout.name, others)
+    return Draft(
+        trees, plots, visits, tables, plot_table is not None, layout.name, others, attributes=attributes
+    )
