@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 import typer
 
 import jfm
-from jfm.cli.aside import aside
+from jfm.cli.background import background
 from jfm.cli.optimize import print_guide, write_plan
 from jfm.cli.output import print_table
 from jfm.cli.project import write_forecast
@@ -42,8 +42,8 @@ def command(
 ) -> None:
     """Forecast an example stand, let it regrow after a cut, and find a marking rule. Needs no files."""
     print("Forecasting, and tuning a marking rule. The first run compiles, too.", file=sys.stderr)
-    with result_folder(out) as folder, aside(_plan) as start:
-        planned = start()
+    with result_folder(out) as folder, background(_plan) as planning:
+        planning.start()
         stand, by_group = jfm.examples(_STAND), [f"basal_area_{group}" for group in jfm.load_spec().groups]
         metrics = ["basal_area", "trees", "volume", "npv", *by_group]
         settings: dict[str, Any] = _FUTURE | {"metrics": metrics, "keep_state": False}
@@ -56,7 +56,7 @@ def command(
         from jfm.report.style import save
 
         save(cast(Figure, jfm.figures.fan_chart(forecast).figure), folder / "forecast.png")
-        chapter, plan = forecast_chapter(forecast), planned()
+        chapter, plan = forecast_chapter(forecast), planning.result()
         write_plan(plan, folder)
         rival = plan.alternatives["harvest"].iloc[0]
         jfm.project(stand, harvest=["none", rival], **settings).save(folder / "regimes.nc")

@@ -1,17 +1,15 @@
 """jfm project"""
 
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jfm.cli.aside import aside
 from jfm.cli.flags import with_flags
 from jfm.cli.output import AsJson, print_json, print_table
 from jfm.cli.reading import PlotTable, SiteClimate, inventory_flags
-from jfm.cli.results import add_report, input_files, ready_to_draw, result_folder
+from jfm.cli.results import folder_with_page, input_files
 from jfm.cli.scenario import VALUATION, Inventory, Out, arguments_of, read
-from jfm.errors import InputError, recorded_warnings
+from jfm.errors import InputError
 from jfm.projection.settings import (
     RESULTS,
     SIMULATION,
@@ -23,6 +21,7 @@ from jfm.projection.settings import (
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jfm.cli.background import Job
     from jfm.projection.forecast import Forecast
 
 _SHOWN = ("basal_area", "volume", "board_feet", "carbon_total", "npv")
@@ -88,16 +87,16 @@ def write_forecast(forecast: "Forecast", folder: Path, kind: str = "csv") -> Non
 
     units = {str(name): forecast.unit(str(name)) for name in forecast.summary}
 
-    def told(table: pd.DataFrame) -> pd.DataFrame:
+    def with_units(table: pd.DataFrame) -> pd.DataFrame:
         return table if forecast.units == "metric" else table.assign(unit=table["metric"].map(units))
 
-    write_csv(told(forecast.table()), folder / "summary.csv")
+    write_csv(with_units(forecast.table()), folder / "summary.csv")
     legend = [(name, describe(name).label, unit) for name, unit in units.items()]
     write_csv(pd.DataFrame(legend, columns=["metric", "meaning", "unit"]), folder / "metrics.csv")
     if forecast.stands is not None:
-        write_long(map(told, stand_tables(forecast.stands)), folder / f"stands.{kind}")
+        write_long(map(with_units, stand_tables(forecast.stands)), folder / f"stands.{kind}")
     if forecast.sampling is not None:
-        write_csv(told(sampling_table(forecast.sampling)), folder / "sampling.csv")
+        write_csv(with_units(sampling_table(forecast.sampling)), folder / "sampling.csv")
     if forecast.stock is not None:
         write_long(forecast.stock_table(), folder / f"stock.{kind}")
         plots, asked = forecast.info["plots"], forecast.info["table_years"] is not None
@@ -107,7 +106,12 @@ def write_forecast(forecast: "Forecast", folder: Path, kind: str = "csv") -> Non
 
 
 def _forecast(
-    inventory: str, plots: PlotTable, site_climate: SiteClimate, out: Path, settings: dict[str, Any]
+    inventory: str,
+    plots: PlotTable,
+    site_climate: SiteClimate,
+    out: Path,
+    settings: dict[str, Any],
+    page: "Job",
 ) -> "Forecast":
     from jfm.projection.forecast import load_forecast
     from jfm.projection.project import project
@@ -118,13 +122,16 @@ def _forecast(
     settings["harvest"] = [each for name in asked for each in (paper if name == "paper" else [name])]
     settings["keep_state"] = settings["keep_state"] or None
     given = arguments_of(settings)
-    return project(
-        load_forecast(inventory)
-        if inventory.endswith(".nc")
-        else read(inventory, plots, site_climate, given["model"].spec, given["options"]),
-        checkpoint=out / ".unfinished",
-        **given,
-    )
+    start: Any
+    if inventory.endswith(".nc"):
+        start = load_forecast(inventory)
+        size = start.info["plots"]
+    else:
+        start = read(inventory, plots, site_climate, given["model"].spec, given["options"])
+        size = len(start.plots)
+    if size > _MOST_STOCK_TABLES:
+        page.close()  # a survey's tables would cost more to copy than to draw in this process
+    return project(start, checkpoint=out / ".unfinished", **given)
 
 
 @inventory_flags
@@ -149,23 +156,15 @@ def command(
         settings["table_years"] = ",".join(filter(None, [settings.get("table_years"), str(listed)]))
     # A run may go on in the folder of the ensemble that it starts from.
     inputs = [] if inventory.endswith(".nc") else input_files(inventory, plots, site_climate)
-    with (
-        result_folder(out, inputs) as folder,
-        aside(add_report, ready_to_draw) as draw,
-        recorded_warnings() as notes,
-    ):
+    with folder_with_page(out, inputs) as (folder, page, notes):
         from jfm.io.export import write_long
 
-        forecast = _forecast(inventory, plots, site_climate, out, settings)
+        forecast = _forecast(inventory, plots, site_climate, out, settings, page)
         forecast.info.update(model=settings["model"], warnings=notes)
-        # A survey's tables would cost more to copy than to draw here.
-        small = forecast.info["plots"] <= _MOST_STOCK_TABLES
-        shown = replace(forecast, stands=None, state=None)
-        finish_page = draw(folder, shown) if small else partial(add_report, folder, shown)
+        page.start(folder, replace(forecast, stands=None, state=None))
         write_forecast(forecast, folder, kind)
         if listed is not None:
             write_long(forecast.tree_list(listed), folder / f"tree_list.{kind}")
-        finish_page()
     if as_json:
         table = forecast.table()
         last = table[table["year"] == table["year"].max()].assign(

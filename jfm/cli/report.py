@@ -2,7 +2,7 @@
 
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -10,7 +10,7 @@ from jfm.cli.results import ledger_line, running
 from jfm.errors import InputError
 from jfm.io.atomic import atomic_path
 
-# By kind, in the order of the page: the function that opens a result...
+# The function that opens each kind of result, in the order of the page. Other kinds are stored as findings.
 _LOADERS = {
     "model": "jfm:load_model",
     "validation": "jfm:load_validation",
@@ -19,24 +19,6 @@ _LOADERS = {
     "stage fit": "jfm.stages:StageFit.load",
     "rust model": "jfm.rust:load",
 }
-# ...or, for one that is stored as findings, that makes their chapter.
-_TELLERS = {
-    "stage census": "jfm.stages.report.census:chapter",
-    "stage analysis": "jfm.stages.report.analysis:chapter",
-    "stage forecast": "jfm.stages.report.forecast:chapter",
-    "stage growth": "jfm.stages.report.growth:chapter",
-    "stage response": "jfm.stages.report.response:chapter",
-    "rust evaluation": "jfm.rust.report:evaluation_chapter",
-    "rust forecast": "jfm.rust.report:forecast_chapter",
-}
-
-
-def _open(file: Path, kind: str) -> Any:
-    from jfm.report.findings import Findings
-
-    if kind in _LOADERS:
-        return resolve_name(_LOADERS[kind])(file)
-    return resolve_name(_TELLERS[kind])(Findings.load(file, kind))
 
 
 def command(
@@ -48,11 +30,18 @@ def command(
     """Write the page of any stored result again."""
     import jfm
     from jfm.io.store import stored_kind
+    from jfm.report.findings import Findings
+    from jfm.report.page import STORED_FINDINGS
 
     kinds = {file: stored_kind(file) for file in (sorted(path.glob("*.nc")) if path.is_dir() else [path])}
     page = path / "report.html" if path.is_dir() else path.with_suffix(".html")
     with running(None, []):
-        results = [_open(file, kind) for kind in _LOADERS | _TELLERS for file in kinds if kinds[file] == kind]
+        results = [
+            resolve_name(_LOADERS[kind])(file) if kind in _LOADERS else Findings.load(file, kind)
+            for kind in _LOADERS | STORED_FINDINGS
+            for file in kinds
+            if kinds[file] == kind
+        ]
         if not results:
             again = (
                 f" Make one with: jfm run {path / 'study.toml'}" if (path / "study.toml").is_file() else ""

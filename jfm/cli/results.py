@@ -11,11 +11,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jfm.cli.background import Job, background
 from jfm.errors import InputError, recorded_warnings, warn
 from jfm.io.atomic import atomic_folder
 
 if TYPE_CHECKING:
-    from jfm.report.findings import Findings, Tell
+    from jfm.report.findings import Findings
 
 PAGE, FORMAT = "report.html", 1
 # The page's last line lists the files of each run in its folder, so that only jfm's own are ever removed.
@@ -124,11 +125,26 @@ def add_report(folder: Path, *results: Any) -> None:
     write_report(list(results), folder / PAGE)
 
 
-def ready_to_draw() -> None:
+def _load_drawing() -> None:
     """Import what `add_report` needs, and load the fonts."""
-    from jfm.report import page, parts  # noqa: F401
+    from jfm.report import forecast_chapter, page, parts  # noqa: F401
 
     parts.chart("", lambda ax: ax.plot([0]))
+
+
+@contextmanager
+def folder_with_page(out: Path, inputs: list[Path]) -> Iterator[tuple[Path, Job, list[str]]]:
+    """A `result_folder`, the background job that draws its page, and the run's warnings so far.
+
+    Start the job with the arguments of `add_report`. The block ends when the page is written.
+    """
+    with (
+        result_folder(out, inputs) as folder,
+        background(add_report, _load_drawing) as page,
+        recorded_warnings() as notes,
+    ):
+        yield folder, page, notes
+        page.result()
 
 
 def is_folder(out: Path) -> bool:
@@ -147,7 +163,7 @@ class Running:
 
 @contextmanager
 def running(out: Path | None, inputs: list[Path]) -> Iterator[Running]:
-    """As `result_folder`, for an optional --out. Results repeat their cautions, and each is shown once."""
+    """As `result_folder`, for an optional --out. Results repeat their warnings, and each is shown once."""
     show, shown = warnings.showwarning, set()
 
     def once(message: Warning | str, *more: Any) -> None:
@@ -164,7 +180,7 @@ def running(out: Path | None, inputs: list[Path]) -> Iterator[Running]:
         yield Running(folder, inputs, notes)
 
 
-def keep(run: Running, found: "Findings", name: str, tell: "Tell", *before: Any) -> None:
+def save_findings(run: Running, found: "Findings", name: str, *before: Any) -> None:
     """Store findings with the run's warnings and inputs, and write their page, after the results `before`."""
     from jfm.io.store import file_hash
 
@@ -173,4 +189,4 @@ def keep(run: Running, found: "Findings", name: str, tell: "Tell", *before: Any)
             {"warnings": run.warnings, "sources": {str(x): file_hash(x) for x in run.inputs}}
         )
         found.save(run.folder / name)
-        add_report(run.folder, *before, tell(found))
+        add_report(run.folder, *before, found)

@@ -4,12 +4,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jfm.cli.aside import aside
 from jfm.cli.output import AsJson, Seed, Units, print_json, print_table
 from jfm.cli.reading import PlotTable, SiteClimate, inventory_flags
-from jfm.cli.results import add_report, input_files, ready_to_draw, result_folder
+from jfm.cli.results import folder_with_page, input_files
 from jfm.cli.scenario import Audit, Inventory, Model, Out, read
-from jfm.errors import recorded_warnings
 
 if TYPE_CHECKING:
     from jfm.io.options import ReadOptions
@@ -44,11 +42,7 @@ def command(
 ) -> None:
     """Predict each visit of each plot from an earlier one, and score the predictions."""
     inputs = input_files(inventory, plots, site_climate)
-    with (
-        result_folder(out, inputs) as folder,
-        aside(add_report, ready_to_draw) as draw,
-        recorded_warnings() as notes,
-    ):
+    with folder_with_page(out, inputs) as (folder, page, notes):
         from jfm.forest.published import load_model
         from jfm.inference.validation.validate import PLOT_COLUMNS, TABLES, shown, validate
         from jfm.io.export import write_csv
@@ -68,14 +62,13 @@ def command(
             progress=True,
         )
         result.info.update(model=model, warnings=notes)
-        finish_page = draw(folder, result)
+        page.start(folder, result)
         result.save(folder / "validation.nc")
         result, unit = shown(result)
         for name, table in (
             {x: getattr(result, x) for x in TABLES} | {"plots": result.plots[PLOT_COLUMNS]}
         ).items():
             write_csv(table if unit == "m²/ha" else table.assign(unit=unit), folder / f"{name}.csv")
-        finish_page()
     if as_json:
         scores = result.scores.set_index("method").to_dict("index")
         print_json(result.info | {"scores": scores, "horizons": result.horizons.to_dict("records")})

@@ -1,9 +1,9 @@
 """A result as plain tables and facts, which are stored so that its page can be written again."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,15 @@ import pandas as pd
 from jfm.errors import InputError
 from jfm.io.store import read_store, write_store
 
-if TYPE_CHECKING:
-    from jfm.report.parts import Chapter
-
 FORMAT = 1
 
 
 @dataclass(frozen=True)
 class Findings:
-    """`facts` are what the page says in words, and `info` how the result was made, with its warnings."""
+    """A result in the form that its page is drawn from.
+
+    `facts` are what the page says in words, and `info` how the result was made, with its warnings.
+    """
 
     kind: str
     tables: dict[str, pd.DataFrame]
@@ -61,6 +61,3 @@ class Findings:
             return Findings(kind, tables, stored.meta["facts"], arrays, stored.meta["info"])
         except KeyError as error:
             raise InputError(f"{path} is damaged: it lacks {error}. Run its command again.") from None
-
-
-Tell = Callable[[Findings], "Chapter"]

@@ -1,9 +1,10 @@
 """report.html: one page that needs no other file and no network."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 from jinja2 import Environment, StrictUndefined
@@ -12,30 +13,58 @@ from jfm.errors import InputError
 from jfm.io.atomic import atomic_path
 from jfm.io.store import library_versions
 from jfm.io.systems import check_units
-from jfm.projection.forecast import Forecast
-from jfm.report.forecast_chapter import forecast_chapter
+from jfm.report.findings import Findings
 from jfm.report.parts import Chapter
 from jfm.report.record import record, setting
 from jfm.report.words import without_folders
 
+# The function that takes each kind of result to its chapter, or to another result on the way there. They are
+# given by name, so that a page imports only what it shows, and results need not import their own figures.
+STORED_FINDINGS = {
+    "stage census": "jfm.stages.report.census:chapter",
+    "stage analysis": "jfm.stages.report.analysis:chapter",
+    "stage forecast": "jfm.stages.report.forecast:chapter",
+    "stage growth": "jfm.stages.report.growth:chapter",
+    "stage response": "jfm.stages.report.response:chapter",
+    "rust evaluation": "jfm.rust.report:evaluation_chapter",
+    "rust forecast": "jfm.rust.report:forecast_chapter",
+}
+_NEXT_STEP = STORED_FINDINGS | {
+    "Model": "jfm.report.chapters:model_chapter",
+    "Validation": "jfm.report.chapters:validation_chapter",
+    "Forecast": "jfm.report.forecast_chapter:forecast_chapter",
+    "Plan": "jfm.report.plan_chapter:plan_chapter",
+    "CarbonProject": "jfm.report.plan_chapter:carbon_chapter",
+    "stages.StageMatrix": "jfm.stages:analyze",
+    "stages.Analysis": "jfm.stages.report.analysis:findings",
+    "stages.Census": "jfm.stages.report.census:findings",
+    "stages.StageFit": "jfm.stages.report.fit:chapter",
+    "stages.Forecast": "jfm.stages.report.forecast:findings",
+    "stages.StochasticGrowth": "jfm.stages.report.growth:findings",
+    "stages.Response": "jfm.stages.report.response:findings_of_one",
+    "rust.RustModel": "jfm.rust.report:model_chapter",
+    "rust.Forecast": "jfm.rust.report:findings",
+}
 
-def _chapter(result: Any) -> Chapter:
-    # Stage and infection results lie above this layer, so they bring their own chapter.
-    if isinstance(result, Chapter):
-        return result
-    if hasattr(result, "_chapter"):
-        return result._chapter()
-    if isinstance(result, Forecast):
-        return forecast_chapter(result)
-    # In turn, since a page should not wait for the libraries behind other kinds of result.
-    for module in ("jfm.report.chapters", "jfm.report.plan_chapter"):
-        for kind, tell in import_module(module).BY_KIND.items():
-            if isinstance(result, kind):
-                return tell(result)
+
+def _kind(result: Any) -> str:
+    """A result's key in `_NEXT_STEP`. A user's subclass counts as its base."""
+    if isinstance(result, Findings):
+        return result.kind
+    for base in type(result).__mro__:
+        package = re.match(r"jfm\.(stages\.|rust\.|)", base.__module__)
+        if package and (kind := package[1] + base.__name__) in _NEXT_STEP:
+            return kind
     raise InputError(
         "A report takes a Model, Validation, Forecast or Plan, or a result of jfm.stages or jfm.rust, "
         f"not a {type(result).__name__}."
     )
+
+
+def _chapter(result: Any) -> Chapter:
+    while not isinstance(result, Chapter):
+        result = resolve_name(_NEXT_STEP[_kind(result)])(result)
+    return result
 
 
 def _in_units(result: Any, units: str | None) -> Any:
@@ -44,7 +73,7 @@ def _in_units(result: Any, units: str | None) -> Any:
     if hasattr(result, "in_units"):
         return result.in_units(units)
     # A result that is always stored in metric units says in its `info` how it is to be shown.
-    if isinstance(info := getattr(result, "info", None), dict) and not isinstance(result, Chapter):
+    if isinstance(info := getattr(result, "info", None), dict) and not isinstance(result, Chapter | Findings):
         return replace(result, info=info | {"units": check_units(units)})
     return result
 
@@ -53,8 +82,8 @@ def write_report(results: Any | Sequence[Any], path: str | Path, units: str | No
     """Write one page for a `Model`, `Validation`, `Forecast` or `Plan`, for a result of `jfm.stages` or
     `jfm.rust`, or for a list of them. `units`, "metric" or "us", is by default that of each forest result."""
     results = results if isinstance(results, list | tuple) else [results]
-    told = [_chapter(_in_units(each, units)) for each in results]
-    if not told:
+    chapters = [_chapter(_in_units(each, units)) for each in results]
+    if not chapters:
         raise InputError("There is no result to report. Give at least one.")
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -62,4 +91,4 @@ def write_report(results: Any | Sequence[Any], path: str | Path, units: str | No
     environment.filters |= {"setting": setting, "record": record, "without_folders": without_folders}
     template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
     with atomic_path(path) as scratch:
-        scratch.write_text(template.render(chapters=told, versions=library_versions()), encoding="utf-8")
+        scratch.write_text(template.render(chapters=chapters, versions=library_versions()), encoding="utf-8")

@@ -14,7 +14,7 @@ from jfm import limits
 from jfm.errors import InputError, recorded_warnings, warn
 from jfm.models.rust import InfectionModel, Span
 from jfm.projection.rollout import rollout
-from jfm.rust.model import PRESSURES, RATES, Reported, RustModel, describe
+from jfm.rust.model import PRESSURES, RATES, RustModel, describe
 from jfm.rust.reading.common import Units, condition_name, to_metric
 from jfm.rust.stand import Stand, check_number
 
@@ -170,7 +170,7 @@ def _with_total(paths: Paths) -> Float[np.ndarray, "draw age 3"]:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Forecast(Reported):
+class Forecast:
     """Trees per acre or hectare, by scenario: uninfected and infected, for each draw and age.
 
     `expected` varies with the parameters alone. `plots` adds the scatter of one plot about its expectation,

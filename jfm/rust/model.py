@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -46,13 +45,6 @@ _DIMENSIONS = {
     "effects": ["rate", "covariate"],
     "error_sd": ["class"],
 }
-
-
-class Reported:
-    """What lets `jfm.write_report` take a result. Its chapter lies in a higher layer, and so goes by name."""
-
-    def _chapter(self) -> Any:
-        return import_module("jfm.rust.report").chapter_of(self)
 
 
 @dataclass(frozen=True)
@@ -100,7 +92,7 @@ def describe(draws: Float[np.ndarray, "draw ..."]) -> dict[str, Any]:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class RustModel(Reported):
+class RustModel:
     """A published or fitted infection model, as `published`, `fit` and `load` return it.
 
     Attributes:

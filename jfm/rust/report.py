@@ -17,9 +17,11 @@ KIND, EVALUATION = "rust forecast", "rust evaluation"
 _SCENARIOS = 8
 
 
-def findings(forecast: Forecast, tables: dict[str, pd.DataFrame], target: float | None = None) -> Findings:
-    """`tables` are any of gain, planting and sensitivity."""
-    tables = {"summary": forecast.summary()} | tables
+def findings(
+    forecast: Forecast, tables: dict[str, pd.DataFrame] | None = None, target: float | None = None
+) -> Findings:
+    """A forecast as findings, with any of the `tables` gain, planting and sensitivity."""
+    tables = {"summary": forecast.summary()} | (tables or {})
     return Findings(KIND, tables, {"units": forecast.units, "target": target}, {}, forecast.info)
 
 
@@ -117,7 +119,3 @@ def evaluation_chapter(found: Findings) -> Chapter:
         "Scores", "A residual is predicted minus observed.", [], [rate_grid("By class", scores)]
     )
     return Chapter("Evaluation", answer, [], [section], found.info)
-
-
-def chapter_of(result: Forecast | RustModel) -> Chapter:
-    return forecast_chapter(findings(result, {})) if isinstance(result, Forecast) else model_chapter(result)

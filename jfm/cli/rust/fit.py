@@ -7,7 +7,7 @@ import typer
 
 from jfm.cli.output import AsJson, Seed, print_json, print_table
 from jfm.cli.reading import table_flags
-from jfm.cli.results import Running, add_report, is_folder, keep, name_stale_page, running
+from jfm.cli.results import Running, add_report, is_folder, name_stale_page, running, save_findings
 from jfm.errors import InputError
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ def _write(fitted: "RustModel", scores: "pd.DataFrame | None", run: Running, fol
     found = Findings(
         report.EVALUATION, {"scores": scores.reset_index()}, {"name": run.inputs[-1].name} | scores.attrs
     )
-    keep(run, found, "evaluation.nc", report.evaluation_chapter, fitted)
+    save_findings(run, found, "evaluation.nc", fitted)
 
 
 @table_flags

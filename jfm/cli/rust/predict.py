@@ -11,7 +11,7 @@ import typer
 
 from jfm import limits
 from jfm.cli.output import AsJson, Seed, print_json, print_table
-from jfm.cli.results import Running, keep, running
+from jfm.cli.results import Running, running, save_findings
 from jfm.errors import InputError
 
 if TYPE_CHECKING:
@@ -76,14 +76,13 @@ def _write(result: "Forecast", found: "Findings", run: Running, folder: Path) ->
     from jfm.report.style import save
     from jfm.rust import plot_forecast
     from jfm.rust.reading.common import AREA
-    from jfm.rust.report import forecast_chapter
 
     figure: Any = plot_forecast(result).figure
     figure.set_size_inches(8, 4.5)
     save(figure, folder / "survival.png")
     for name, table in found.tables.items():
         write_csv(table.assign(unit=f"trees/{AREA[result.units]}"), folder / f"{name}.csv")
-    keep(run, found, "ensemble.nc", forecast_chapter)
+    save_findings(run, found, "ensemble.nc")
 
 
 def _print(result: "Forecast", found: "Findings") -> None:

@@ -7,7 +7,7 @@ import typer
 
 from jfm.cli.output import AsJson, print_json
 from jfm.cli.reading import table_flags
-from jfm.cli.results import keep, running
+from jfm.cli.results import running, save_findings
 from jfm.cli.stages import flags, models
 from jfm.cli.stages.flags import option, switch
 from jfm.cli.stages.printing import show, show_analysis, write_analysis
@@ -49,11 +49,11 @@ def command(
         analysis = stages.analyze(matrix, start=flags.population(start, matrix.stages), born_in=born_in)
         ages = stages.life_table(matrix, born_in=born_in) if life_table else None
         if run.folder:
-            from jfm.stages.report import analysis as told
+            from jfm.stages.report import analysis as analysis_report
 
-            found = told.findings(analysis).noting({"model": model, "site": site, "start": start})
+            found = analysis_report.findings(analysis).noting({"model": model, "site": site, "start": start})
             write_analysis(found, run.folder)
-            keep(run, found, "analysis.nc", told.chapter)
+            save_findings(run, found, "analysis.nc")
         if diagram:
             from jfm.report.style import save
 

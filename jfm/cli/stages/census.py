@@ -8,7 +8,7 @@ import typer
 
 from jfm.cli.output import AsJson, Seed, print_json
 from jfm.cli.reading import table_flags
-from jfm.cli.results import keep, running
+from jfm.cli.results import running, save_findings
 from jfm.cli.stages import flags, models
 from jfm.cli.stages.flags import option, switch
 from jfm.cli.stages.printing import show, write_analysis, write_tables
@@ -72,7 +72,7 @@ def command(
     """
     from jfm.stages import analyze, read_census
     from jfm.stages.report import analysis
-    from jfm.stages.report import census as told
+    from jfm.stages.report import census as census_report
 
     with running(out, models.files_of([], {"census": census, "life_cycle": life_cycle})) as run:
         read = read_census(
@@ -92,16 +92,16 @@ def command(
             replacement_is_death=replacement_is_death,
             options=options,
         )
-        found = told.findings(read, method, seed).noting(
+        found = census_report.findings(read, method, seed).noting(
             {"births": births, "offspring": offspring, "site": site}
         )
         values = analyze(read.matrix(method=method)).to_dict() if as_json else {}
         if run.folder:
             squares = {"matrix": "projection", "births": "births", "standard_errors": "standard_errors"}
             tables = {name: analysis.square(found, part) for name, part in squares.items()}
-            write_tables(tables | {"yearly": told.yearly_rates(found)}, run.folder)
+            write_tables(tables | {"yearly": census_report.yearly_rates(found)}, run.folder)
             write_analysis(found, run.folder)
-            keep(run, found, "census.nc", told.chapter)
+            save_findings(run, found, "census.nc")
     if as_json:
         values |= {"matrix": found.arrays["projection"], "method": method, "data": found.facts["data"]}
         values |= {name: found.arrays[name] for name in ("survival", "births", "standard_errors")}

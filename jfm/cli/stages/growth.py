@@ -6,7 +6,7 @@ import typer
 
 from jfm.cli.output import AsJson, Seed, print_json
 from jfm.cli.reading import table_flags
-from jfm.cli.results import keep, running
+from jfm.cli.results import running, save_findings
 from jfm.cli.stages import flags, models
 from jfm.cli.stages.printing import show, show_notes, write_tables
 from jfm.errors import InputError
@@ -38,7 +38,7 @@ def command(
     from jfm.stages.forecasting.environment import chances
     from jfm.stages.matrices.matrix import alike
     from jfm.stages.matrices.perron import dominant
-    from jfm.stages.report import growth as told
+    from jfm.stages.report import growth as growth_report
 
     read: dict[str, Any] = {"rows_from": rows_from, "step_years": step_years, "dead": dead}
     with running(out, models.files_of(model, read)) as run:
@@ -51,10 +51,10 @@ def command(
             {"matrix": list(named), "probability": weights, "lambda": dominant(alike(matrices)).root}
         )
         settings = {"step_years": matrices[0].step_years, "steps": steps, "seed": seed}
-        found = told.findings(growth, each).noting(settings)
+        found = growth_report.findings(growth, each).noting(settings)
         if run.folder:
             write_tables(found.tables, run.folder, growth.notes)
-            keep(run, found, "growth.nc", told.chapter)
+            save_findings(run, found, "growth.nc")
     if as_json:
         values = dict(found.tables["summary"].itertuples(index=False)) | {"interval": growth.interval}
         print_json(values | settings | {"matrices": each.to_dict("records"), "notes": growth.notes})

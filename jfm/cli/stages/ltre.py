@@ -6,7 +6,7 @@ import typer
 
 from jfm.cli.output import AsJson, print_json
 from jfm.cli.reading import table_flags
-from jfm.cli.results import keep, running
+from jfm.cli.results import running, save_findings
 from jfm.cli.stages import flags, models
 from jfm.cli.stages.printing import show, show_notes, write_tables
 from jfm.errors import InputError
@@ -44,7 +44,7 @@ def command(
 ) -> None:
     """A life-table response experiment: which rates make lambda differ from a reference's."""
     from jfm import stages
-    from jfm.stages.report import response as told
+    from jfm.stages.report import response as response_report
 
     if reference is None and len(model) == 2:
         model, reference = model[:1], model[1]
@@ -55,10 +55,10 @@ def command(
             raise InputError(f"The reference {reference} is a fit of several sites. Give one matrix.")
         base = named.pop(reference) if reference else _mean(list(named.values()))
         responses = {name: stages.life_table_response(matrix, base) for name, matrix in named.items()}
-        found = told.findings(responses, reference or "the mean matrix")
+        found = response_report.findings(responses, reference or "the mean matrix")
         if run.folder:
             write_tables(found.tables, run.folder, found.facts["cautions"])
-            keep(run, found, "ltre.nc", told.chapter)
+            save_findings(run, found, "ltre.nc")
     if as_json:
         each = {
             name: {"difference": x.difference, "contributions": x.contributions.to_numpy()}

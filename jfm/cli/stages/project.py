@@ -7,7 +7,7 @@ import typer
 
 from jfm.cli.output import AsJson, Seed, print_json
 from jfm.cli.reading import table_flags
-from jfm.cli.results import Running, keep, running
+from jfm.cli.results import Running, running, save_findings
 from jfm.cli.stages import flags, models
 from jfm.cli.stages.flags import option, switch
 from jfm.cli.stages.printing import show, show_notes, write_tables
@@ -39,7 +39,6 @@ def _chosen(
 
 def _write(forecast: "Forecast", found: "Findings", run: Running) -> None:
     from jfm.stages.figures import save_forecast
-    from jfm.stages.report.forecast import chapter
 
     # forecast.csv is the first release's name for summary.csv.
     tables = {"forecast": forecast.summary} | {
@@ -49,7 +48,7 @@ def _write(forecast: "Forecast", found: "Findings", run: Running) -> None:
     if run.folder:
         write_tables(tables, run.folder, forecast.notes)
         save_forecast(forecast, run.folder)
-        keep(run, found, "ensemble.nc", chapter)
+        save_findings(run, found, "ensemble.nc")
 
 
 def _print(forecast: "Forecast", tables: dict[str, "pd.DataFrame"]) -> None:

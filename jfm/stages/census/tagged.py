@@ -16,7 +16,6 @@ from jfm.stages.census.sprouting import death_on_sprouting
 from jfm.stages.census.tags import INDIVIDUAL
 from jfm.stages.matrices.matrix import StageMatrix
 from jfm.stages.names import BIRTH, MOVE, entry
-from jfm.stages.reported import Reported
 from jfm.stages.visits import STEP_TOLERANCE
 
 # For each year and stage: those next in each stage, offspring in each stage, then the three below.
@@ -25,7 +24,7 @@ Tallies = Float[np.ndarray, "*draw year stage tally"]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Census(Reported):
+class Census:
     """What `read_census` found. `transitions` and `counts` can be passed to `fit`.
 
     Attributes:

@@ -17,7 +17,6 @@ from jfm.stages.fitting.known import flat_stages, prior_note
 from jfm.stages.life_cycle import LifeCycle
 from jfm.stages.matrices.matrix import StageMatrix
 from jfm.stages.names import BIRTH, DEAD, MOVE
-from jfm.stages.reported import Reported
 from jfm.stages.summary import describe
 from jfm.stages.visits import Visits
 
@@ -27,7 +26,7 @@ _VISIT_DIMS = {"site": 1, "plot": 1, "year": 1, "counts": 2, "area": 2}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class StageFit(Reported):
+class StageFit:
     """The posterior of each site's matrix. Rates are per individual and step.
 
     Attributes:

@@ -12,14 +12,13 @@ from jfm.models.stages import StageModel
 from jfm.stages.forecasting.members import log_growth
 from jfm.stages.matrices.matrix import StageMatrix, alike, notes_of
 from jfm.stages.matrices.perron import dominant
-from jfm.stages.reported import Reported
 from jfm.stages.summary import NORMAL_95
 
 _RUNS, _SETTLING = 100, 1000
 
 
 @dataclass(frozen=True)
-class StochasticGrowth(Reported):
+class StochasticGrowth:
     """ln λs for one step: simulated, with the 95% `interval` of the simulation's own error, and by
     Tuljapurkar's small-noise `approximation`, which is NaN if the mean matrix's lambda is not simple.
     """

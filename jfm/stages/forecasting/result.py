@@ -14,7 +14,6 @@ from jfm.errors import InputError, warn
 from jfm.io.tables.table import listing
 from jfm.stages.forecasting.members import Ensemble, simulate
 from jfm.stages.names import positive, stage_index
-from jfm.stages.reported import Reported
 from jfm.stages.summary import describe
 from jfm.stages.visits import M2_PER_HA, Visits, tidy_years
 
@@ -34,7 +33,7 @@ def with_total(stages: Sequence[str], groups: Mapping[str, Sequence[str]]) -> di
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Forecast(Reported):
+class Forecast:
     """Each site's population, as the sum of its plots.
 
     Attributes:

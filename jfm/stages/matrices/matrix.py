@@ -15,7 +15,6 @@ from jfm.io.tables.table import listing
 from jfm.stages.matrices.labels import are_numbers, match_labels
 from jfm.stages.matrices.notation import is_notation, parse_notation
 from jfm.stages.names import BIRTH, entry, positive
-from jfm.stages.reported import Reported
 
 Matrices = Float[np.ndarray, "*draw stage stage"]
 
@@ -63,7 +62,7 @@ def _labelled(values: Any, what: str) -> tuple[list[str] | None, Any]:
     return stages, values.iloc[order]
 
 
-class StageMatrix(Reported):
+class StageMatrix:
     """A = U + F + C, where entry [i, j] is from stage j to stage i. A first axis may hold draws.
 
     Give `survival` (U) and `births` (F), or the whole `projection` (A). With A, `births` is a matrix or

@@ -8,11 +8,10 @@ import pandas as pd
 from jfm.errors import warn
 from jfm.stages.matrices.matrix import StageMatrix, alike, notes_of
 from jfm.stages.matrices.perron import dominant
-from jfm.stages.reported import Reported
 
 
 @dataclass(frozen=True)
-class Response(Reported):
+class Response:
     """The `difference` in lambda, and each entry's part in it. The parts sum to it approximately."""
 
     difference: float

@@ -9,7 +9,6 @@ import pandas as pd
 from jaxtyping import Float
 
 from jfm.stages.matrices.matrix import Matrices, StageMatrix
-from jfm.stages.reported import Reported
 from jfm.stages.summary import describe
 
 Number = Float[np.ndarray, "*draw"]
@@ -22,7 +21,7 @@ def _unknown() -> np.ndarray:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Analysis(Reported):
+class Analysis:
     """With draws, each value has them as its first axis. A value that is NaN or infinite has its reason
     in `undefined`. In a matrix, [i, j] is from stage j to stage i. Formulas are in docs/stages.md.
     """

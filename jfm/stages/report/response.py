@@ -34,6 +34,10 @@ def findings(responses: Mapping[str, "Response"], reference: str) -> Findings:
     return Findings(KIND, tables, {"reference": reference, "cautions": notes}, {}, {"warnings": notes})
 
 
+def findings_of_one(response: "Response") -> Findings:
+    return findings({"the treatment": response}, "the reference")
+
+
 def _bars(rows: pd.DataFrame, ax: Axes) -> None:
     axis(ax, "Contribution to the difference in λ").axvline(0, color="0.3", linewidth=0.8)
     labels = [
