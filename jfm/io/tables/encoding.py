@@ -1,6 +1,8 @@
-"""From bytes to text, without a silent guess."""
+"""The encoding of a text file. A code page is never guessed in silence."""
 
 import codecs
+import itertools
+import json
 import re
 
 from jfm import limits
@@ -8,28 +10,20 @@ from jfm.errors import InputError, warn
 from jfm.io.tables.sources import Source
 
 _BLOCK = limits.MAX_LINE_BYTES
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "cp949", "gbk", "big5"]
+# Western words have an accent here and there; other scripts, and UTF-8, have runs of high bytes.
+# charset-normalizer is not asked, since a few names among numbers often lead it to another Latin code page.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x00-\x08]")
 
 
-def _marked(start: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    # Unmarked UTF-16 of a table is mostly ASCII, so every other byte is zero.
-    for encoding, half in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if len(half) > 4 and half.count(0) > 0.8 * len(half) and start.count(0) < 0.6 * len(start):
-            return encoding
-    return None
+def _best_of(sample: bytes, encodings: list[str], threshold: float = 0.2) -> str | None:
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=encodings, threshold=threshold).best()
+    return best.encoding if best else None
 
 
-def _first_fault(source: Source, encoding: str) -> int | None:
+def _first_bad_line(source: Source, encoding: str) -> int | None:
     """The line of the first byte that is not in `encoding`. This pass also enforces the size limits."""
     decoder, line, size = codecs.getincrementaldecoder(encoding)(), 1, 0
     with source.open() as file:
@@ -50,46 +44,37 @@ def _first_fault(source: Source, encoding: str) -> int | None:
                 return None
 
 
-def _non_ascii_lines(source: Source) -> list[bytes]:
-    lines: list[bytes] = []
-    with source.open() as file:
-        while len(lines) < 200 and (line := file.readline(_BLOCK)):
-            if not line.isascii():
-                lines.append(line)
-    return lines
-
-
 def detect_encoding(source: Source, given: str | None) -> str:
-    """A byte-order mark decides, then `given`, then UTF-8. Western text is Windows-1252, with a warning."""
+    """The file's form of Unicode, or else `given`, or else Windows-1252 with a warning."""
     with source.open() as file:
-        marked = _marked(file.read(512))
+        start = file.read(512)
+    # This goes by the byte-order mark, or else by the zero bytes of a Latin first letter.
+    form, wide = json.detect_encoding(start), start.count(0) > len(start) / 5
+    if wide and form == "utf-8" and bytes(4) not in start:  # a run of zeros is padding
+        form = _best_of(start, ["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"], threshold=1) or form
+    elif not wide and form.endswith(("-le", "-be")):
+        form = "utf-8"  # with a stray zero
     # One --encoding serves all of a command's files, and text in a code page is hardly ever valid UTF-8.
-    line = _first_fault(source, marked or "utf-8")
-    if line is None:
-        return marked or "utf-8"
-    stated = marked or given
-    if stated:
-        line = _first_fault(source, stated)
-        if line is None:
+    if (line := _first_bad_line(source, form)) is None:
+        return form
+    if stated := given if form == "utf-8" else form:
+        if (line := _first_bad_line(source, stated)) is None:
             return stated
         raise InputError(
             f"{source.name}, row {line}: the text is not in the encoding {stated}. "
             "Retype that row, or save the file as UTF-8."
         )
-    sample = b"".join(_non_ascii_lines(source))
-    # Western words have an accent here and there; other scripts, and UTF-8, have runs of high bytes.
-    western = not re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x00-\x08]", sample)
-    if western and _first_fault(source, "cp1252") is None:
+    with source.open() as file:
+        lines = iter(lambda: file.readline(_BLOCK), b"")
+        sample = b"".join(itertools.islice(itertools.filterfalse(bytes.isascii, lines), 200))
+    if not _NOT_WESTERN.search(sample) and _first_bad_line(source, "cp1252") is None:
         word = re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", sample)[0].decode("cp1252")
         warn(
             f"{source.name} is not UTF-8, and was read in the encoding cp1252 (row {line} has {word!r}). "
             "If that is wrong, give --encoding."
         )
         return "cp1252"
-    from charset_normalizer import from_bytes
-
-    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
-    hint = f" (perhaps {best.encoding})" if best else ""
+    hint = f" (perhaps {guess})" if (guess := _best_of(sample, _CODE_PAGES)) else ""
     raise InputError(
         f"{source.name}, row {line}: the text is not UTF-8. "
         f"Save the file as UTF-8, or name its code page with --encoding{hint}."

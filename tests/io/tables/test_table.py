@@ -92,6 +92,20 @@ def test_rows_are_lines_of_the_file_across_blocks(write):
     np.testing.assert_array_equal(table.numbers("plot"), np.arange(1, 45_000))
 
 
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le"])
+@pytest.mark.parametrize("header", ["site", "место"])
+def test_wide_unicode_in_any_script_needs_no_flag(write, encoding, header):
+    table = read_table(write(f"{header},dbh_cm\nСосновка,31.5\nЕль,20.1\n".encode(encoding)))
+    assert table.text(header).tolist() == ["Сосновка", "Ель"]
+
+
+@pytest.mark.parametrize(
+    "text", ["\0" + CLEAN, CLEAN.replace("\n", "\0" * 12 + "\n")], ids=["stray", "padding"]
+)
+def test_zero_bytes_do_not_make_a_file_utf_16(write, text):
+    assert_clean(read_table(write(text)))
+
+
 def test_code_pages_are_never_guessed_in_silence(write):
     with pytest.warns(JfmWarning, match="cp1252.*Été"):
         assert_clean(read_table(write(CLEAN.encode("cp1252"))))
