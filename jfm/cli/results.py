@@ -38,7 +38,7 @@ def _stands_alone(name: str) -> bool:
 
 
 def _stamp(path: Path) -> str:
-    """A stored result is never removed, and may be large, so it is not read."""
+    """A file's size and checksum. A stored result is never removed and may be large, so it has none."""
     if _stands_alone(path.name):
         return ""
     checksum = 0
@@ -114,7 +114,7 @@ def result_folder(out: Path, inputs: Iterable[str | Path | None] = ()) -> Iterat
 
 
 def name_stale_page(model: Path) -> None:
-    """Call this after writing a lone result file, whose page `jfm report` may have written before."""
+    """Warn that the page beside a newly written result file is from an earlier run."""
     if (page := model.with_suffix(".html")).is_file():
         warn(f"{page} is from an earlier run. Write it again with: jfm report {model}")
 

@@ -48,7 +48,7 @@ def write_csv(frames: pd.DataFrame | Iterable[pd.DataFrame], path: str | Path) -
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:
-    """Single precision prints so few digits exactly."""
+    """The values to six digits, which single precision prints exactly."""
     with np.errstate(all="ignore"):
         # Looked up, since a power for each value would cost as much as printing it.
         size = np.nan_to_num(np.floor(np.log10(np.abs(values))), nan=0, posinf=0, neginf=0)
@@ -83,7 +83,7 @@ def _csv(frame: pd.DataFrame, header: bool) -> pa.Buffer:
 
 
 def _write_text(parts: Iterable[pd.DataFrame], file: BinaryIO) -> None:
-    """Printing the numbers is most of the work, so a few parts are printed side by side."""
+    """Write the parts as CSV. Printing numbers is most of the work, so a few are printed side by side."""
     workers = min(os.cpu_count() or 1, _MOST_WORKERS)
     with ThreadPoolExecutor(workers) as pool:
         waiting: deque[Future[pa.Buffer]] = deque()

@@ -14,7 +14,7 @@ _MAPS: "weakref.WeakSet[mmap.mmap]" = weakref.WeakSet()
 
 
 def zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """In float32. A large one is on disk, so call `release` between passes over its parts."""
+    """An array of float32 zeros. A large one is on disk, so call `release` between passes over its parts."""
     if (count := math.prod(shape)) <= LARGEST_HELD:
         return np.zeros(shape, np.float32)
     with tempfile.TemporaryFile() as file:

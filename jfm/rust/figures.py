@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from jfm.errors import InputError
 from jfm.report.style import axis, colour, plain
 from jfm.rust.forecasting import METRICS, Forecast
-from jfm.rust.reading.common import AREA
+from jfm.rust.reading.conditions import AREA
 
 _NAMED = 16
 _LINES: dict[str, Literal["-", "--", ":"]] = {"total": "-", "uninfected": "--", "infected": ":"}

@@ -15,7 +15,7 @@ from jfm.errors import InputError, recorded_warnings, warn
 from jfm.models.rust import InfectionModel, Span
 from jfm.projection.rollout import rollout
 from jfm.rust.model import PRESSURES, RATES, RustModel, describe
-from jfm.rust.reading.common import Units, condition_name, to_metric
+from jfm.rust.reading.conditions import Units, condition_name, to_metric
 from jfm.rust.stand import Stand, check_number
 
 METRICS = ("uninfected", "infected", "total")
@@ -137,7 +137,7 @@ def finite(values: Any) -> np.ndarray:
 
 
 def _possible(paths: Paths, trees: float) -> Paths:
-    """No class under 0, and no more trees than at the start, since none grow in."""
+    """The paths with no class under 0, and no more trees than at the start, since none grow in."""
     paths = np.maximum(paths, 0)
     total = paths.sum(-1, keepdims=True)
     paths = np.where(total > trees, paths * (trees / np.where(total > 0, total, 1)), paths)
@@ -195,7 +195,10 @@ class Forecast:
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index).reset_index()
 
     def summary(self) -> pd.DataFrame:
-        """`mean, sd, q05, q50, q95` of the expected trees, and `plot_q05, plot_q95` of a single plot."""
+        """A row for each scenario, age and metric.
+
+        `mean, sd, q05, q50, q95` of the expected trees, and `plot_q05, plot_q95` of a single plot.
+        """
         tables = []
         for scenario, paths in self.expected.items():
             plot = describe(_with_total(self.plots.get(scenario, paths[:1])))

@@ -13,7 +13,7 @@ from jfm.errors import InputError
 from jfm.models.rust import InfectionModel, Span
 from jfm.rust.forecasting import finite, paths_of, plot_shocks, schedule, starting_trees, trajectory
 from jfm.rust.model import RustModel, describe
-from jfm.rust.reading.common import MEASURES, to_metric
+from jfm.rust.reading.conditions import MEASURES, to_metric
 from jfm.rust.stand import Stand, check_number
 
 Levers = tuple[Float[Array, ""], Float[Array, ""], Float[Array, " condition"]]

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from jfm.errors import InputError, warn
 from jfm.io.store import read_store, write_store
 from jfm.models.rust import PUBLISHED, InfectionModel, Rates
-from jfm.rust.reading.common import AREA, Units, to_metric
+from jfm.rust.reading.conditions import AREA, Units, to_metric
 
 KIND, FORMAT = "rust model", 1
 RATES = Rates._fields

@@ -11,7 +11,7 @@ from jfm.report.style import axis, colour
 from jfm.rust.figures import draw_forecast
 from jfm.rust.forecasting import METRICS, Forecast
 from jfm.rust.model import RATES, SCALES, RustModel
-from jfm.rust.reading.common import AREA
+from jfm.rust.reading.conditions import AREA
 
 KIND, EVALUATION = "rust forecast", "rust evaluation"
 _SCENARIOS = 8
@@ -35,7 +35,7 @@ def titles(found: Findings) -> dict[str, str]:
 
 
 def trimmed(table: pd.DataFrame) -> pd.DataFrame:
-    """Without the columns that say nothing."""
+    """The table without the columns that say nothing."""
     table = table.dropna(axis=1, how="all").drop(columns=["age", "plot_scatter"], errors="ignore")
     return table if "assured" in table else table.drop(columns="probability", errors="ignore")
 

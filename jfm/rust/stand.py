@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jfm.errors import InputError
 from jfm.io.tables.cells import normalise
-from jfm.rust.reading.common import MEASURES, Units, check_units, condition_name, to_metric
+from jfm.rust.reading.conditions import MEASURES, Units, check_units, condition_name, to_metric
 
 
 def check_number(

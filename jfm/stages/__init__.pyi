@@ -7,15 +7,13 @@ from .forecasting.environment import stochastic_growth
 from .forecasting.project import hindcast, project
 from .forecasting.result import Forecast
 from .life_cycle import LifeCycle
-from .matrices.analysis import analyze
-from .matrices.life_table import life_table
+from .matrices.analysis import Analysis, analyze
+from .matrices.life_history import life_table
 from .matrices.matrix import StageMatrix
-from .matrices.response import life_table_response
-from .matrices.result import Analysis
-from .matrices.vital_rates import rate_sensitivity
+from .matrices.perturbation import life_table_response, rate_sensitivity
 from .reading.census import read_census
 from .reading.matrices import read_matrix
-from .reading.sizes import size_distribution
+from .sizes import size_distribution
 
 __all__ = [
     "Analysis",

@@ -12,10 +12,10 @@ from matplotlib.patches import FancyArrowPatch
 from matplotlib.path import Path
 
 from jfm.report.style import colour, plain, short
-from jfm.stages.cautions import mark_prior
 from jfm.stages.life_cycle import LifeCycle
 from jfm.stages.matrices.matrix import StageMatrix
 from jfm.stages.names import BIRTH, MOVE
+from jfm.stages.warnings import mark_prior
 
 _HALF_HEIGHT, _RISE = 0.13, 0.24
 _MOST_STAGES, _MOST_ARROWS = 30, 150
@@ -53,7 +53,7 @@ def draw_arrows(
     labelled: bool,
     ax: Axes,
 ) -> None:
-    """Without `births`, an arrow back may be either."""
+    """Draw a life cycle as stages and arrows. Without `births`, an arrow back may be either."""
     heights, kinds = [-0.3, 0.3], set()
     for rates, born in ((moves, False), (0 * moves if births is None else births, True)):
         for target, source in np.argwhere(rates > 0):

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from jfm.errors import InputError
 from jfm.io.tables.table import listing
 from jfm.report.style import axis, colour, plain, save
-from jfm.stages.cautions import mark_prior
+from jfm.stages.warnings import mark_prior
 
 if TYPE_CHECKING:
     from jfm.stages.forecasting.result import Forecast

@@ -10,7 +10,7 @@ from jfm import stages
 from jfm.errors import InputError, JfmWarning
 from jfm.io.tables.table import read_table
 from jfm.stages.fitting.data import pair_counts
-from jfm.stages.fitting.posterior import Layout, stage_posterior
+from jfm.stages.fitting.posterior import StageIndex, stage_posterior
 from jfm.stages.reading.observations import read_visits
 
 CYCLE = stages.LifeCycle(
@@ -103,7 +103,7 @@ def test_condensed_counts_keep_their_sum_of_squares():
     pairs = pair_counts(read_visits(read_table(table), CYCLE), CYCLE, ["all"], "normal")
     assert pairs[0].before.shape[1] < 20
     with jax.enable_x64(True):
-        arguments = Layout.of(CYCLE, np.ones(2), np.zeros(2)), pairs, (), "normal", 1
+        arguments = StageIndex.of(CYCLE, np.ones(2), np.zeros(2)), pairs, (), "normal", 1
         values = {"odds": np.zeros(3), "log_births": np.log([10.0])}
         _, trace = log_density(stage_posterior, arguments, {}, values)
     squares = ((after - before @ np.array([[1 / 3, 10], [1 / 3, 1 / 2]]).T) ** 2).sum(0)

@@ -75,7 +75,7 @@ def _write(result: "Forecast", found: "Findings", run: Running, folder: Path) ->
     from jfm.io.export import write_csv
     from jfm.report.style import save
     from jfm.rust import plot_forecast
-    from jfm.rust.reading.common import AREA
+    from jfm.rust.reading.conditions import AREA
 
     figure: Any = plot_forecast(result).figure
     figure.set_size_inches(8, 4.5)
@@ -86,7 +86,7 @@ def _write(result: "Forecast", found: "Findings", run: Running, folder: Path) ->
 
 
 def _print(result: "Forecast", found: "Findings") -> None:
-    from jfm.rust.reading.common import AREA
+    from jfm.rust.reading.conditions import AREA
     from jfm.rust.report import titles, trimmed
 
     summary, last = found.tables["summary"], result.ages[-1]

@@ -14,7 +14,7 @@ _ROWS, _SQUARE = 40, 15
 
 
 def show(table: "pd.DataFrame", most: int | None = _ROWS) -> None:
-    """Of a table of over `most` rows, the first and the last."""
+    """Print a table, or only the first and last rows of one that has over `most`."""
     if "site" in table and table["site"].nunique() == 1:
         table = table.drop(columns="site")
     digits = "{:.6g}" if "value" in table else "{:.4g}"
@@ -30,7 +30,7 @@ def show(table: "pd.DataFrame", most: int | None = _ROWS) -> None:
 def show_analysis(analysis: "Analysis") -> None:
     import pandas as pd
 
-    from jfm.stages.matrices.result import largest_entries
+    from jfm.stages.matrices.analysis import largest_entries
 
     rows, names = analysis.summary(), list(analysis.stages)
     by_stage = rows["quantity"].str.startswith(("stable", "reproductive", "life"))
@@ -59,7 +59,7 @@ def show_notes(notes: Sequence[str]) -> None:
 
 
 def write_tables(tables: Mapping[str, "pd.DataFrame"], folder: Path, notes: Sequence[str] = ()) -> None:
-    """A table leaves its folder easily, so it takes the cautions along, in its first row's `note`."""
+    """Write tables as CSV. Each may travel alone, so its first row's `note` has the warnings."""
     from jfm.io.export import write_csv
 
     for name, table in tables.items():

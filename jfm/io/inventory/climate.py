@@ -37,7 +37,9 @@ def basis(places: np.ndarray, centres: np.ndarray, width: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Surface:
-    """elevation, temperature, log_precipitation: coefficients of `basis`. The last two end in the effect of
+    """A smooth map of normal temperature and precipitation.
+
+    elevation, temperature, log_precipitation: coefficients of `basis`. The last two end in the effect of
     each km by which a plot lies above the elevation around it.
     area: a map, from the latitude and longitude of its north-west `corner`. It marks where the climate is
     known, and where the elevation around is known too.

@@ -222,7 +222,10 @@ def _read(tables: dict[str, list[Table]]) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def read_fia(tables: dict[str, list[Table]], options: ReadOptions) -> Draft:
-    """`tables` maps tree, plot and cond to those tables of any number of states."""
+    """Read FIA's tables into plots, visits and trees.
+
+    `tables` maps tree, plot and cond to those tables of any number of states.
+    """
     trees, visits = _read(tables)
     orphans, trees = trees[trees["reason"] != ""], trees[trees["reason"] == ""].reset_index(drop=True)
     trees, visits = _rebuild_earlier(trees, visits)

@@ -80,7 +80,7 @@ def _shares(places: pd.DataFrame) -> pd.Series:
 
 
 def weigh(plots: pd.DataFrame, visits: pd.DataFrame, tables: dict[str, list[Table]]) -> pd.DataFrame:
-    """`plots` with area_ha as their weight. `visits` are all of PLOT, forest or not."""
+    """The plots, with area_ha as their weight. `visits` are all of PLOT, forest or not."""
     name = tables["tree"][0].name
     places = visits.sort_values("year").drop_duplicates("place", keep="last").set_index("place")
     shares = _shares(places).reindex(plots.index)

@@ -12,7 +12,7 @@ import pandas as pd
 from jfm.errors import InputError, warn
 from jfm.io import units
 from jfm.io.inventory import sites
-from jfm.io.inventory.lists import stems
+from jfm.io.inventory.lists import diameters
 from jfm.io.inventory.lists.weights import prism_weight
 from jfm.io.inventory.names import SKIP, Names
 from jfm.io.inventory.questions import Answer, ask
@@ -63,7 +63,10 @@ def _keys(table: Table) -> pd.DataFrame:
 
 
 def _stands(table: Table, options: ReadOptions) -> pd.DataFrame:
-    """By plot id: Stand_ID, with Stand_CN behind it where several stands have that Stand_ID."""
+    """The stands' design and site values.
+
+    By plot id: Stand_ID, with Stand_CN behind it where several stands have that Stand_ID.
+    """
     keys = _keys(table)
     if (nameless := (keys == "").all(axis=1)).any():
         raise table.error(int(nameless.argmax()), None, "the stand has no Stand_ID or Stand_CN. Give one")
@@ -78,7 +81,7 @@ def _stands(table: Table, options: ReadOptions) -> pd.DataFrame:
 
 
 def _stand_of_each_tree(table: Table, stands: pd.DataFrame) -> np.ndarray:
-    """By Stand_CN, which is FVS's key, or else by Stand_ID; "" for a tree of no stand."""
+    """Each tree's stand: by Stand_CN, which is FVS's key, or else by Stand_ID; "" if it has none."""
     keys, plots = _keys(table), stands.index.to_series()
     by_cn, by_id = (plots.set_axis(stands[name]).drop("", errors="ignore") for name in ("cn", "id"))
     found = keys["cn"].map(by_cn[~by_cn.index.duplicated(keep=False)])
@@ -171,7 +174,7 @@ def _plots(stands: pd.DataFrame) -> pd.DataFrame:
 
 
 def read_fvs(stand_table: Table, table: Table, names: Names, options: ReadOptions) -> Draft:
-    """Each stand becomes one plot, the mean of its sample points."""
+    """Read FVS_StandInit and FVS_TreeInit. Each stand becomes one plot, the mean of its sample points."""
     stands = _stands(stand_table, options)
     stands["metric"] = stands["variant"].isin(_METRIC)
     stand = _stand_of_each_tree(table, stands)
@@ -207,7 +210,7 @@ def read_fvs(stand_table: Table, table: Table, names: Names, options: ReadOption
     count, history, height = (_numbers(table, name) for name in ("tree_count", "history", "ht"))
     dead, measured = (history >= 6) & (history <= 9), chosen & (dbh > 0)
     codes = _species(table, rows["variant"], measured, names)
-    dbh = stems.check_diameters(table, dbh_col, dbh, codes, ~dead & measured)
+    dbh = diameters.check_diameters(table, dbh_col, dbh, codes, ~dead & measured)
     growth = np.where(measured & ~dead, _numbers(table, "dg") * to_cm, np.nan)
     trees = tree_rows(
         table,

@@ -26,7 +26,10 @@ def _short_name(part: Inventory) -> str:
 
 
 def _dated(parts: list[Inventory], shared: pd.Index, visits: Mapping[str, float | str]) -> list[Inventory]:
-    """A census without dates takes the year that the user gives its file, or the one in its name."""
+    """The inventories, with a year for each undated census.
+
+    A census without dates takes the year that the user gives its file, or the one in its name.
+    """
     given, found, undated = given_years(visits), [], []
     for part in parts:
         if part.visits["year"].isna().all() and part.plots.index.isin(shared).any():

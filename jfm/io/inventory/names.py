@@ -176,7 +176,7 @@ class Names:
         )
 
     def _texts(self, table: Table, col: str) -> Column:
-        """Where a cell is only a code, another column of the row may spell the name out."""
+        """Each row's species as written. Where a cell is only a code, another column may spell it out."""
         column = with_genus(table, col, [*self.own, *self.lookup, *self.groups])
 
         def is_weak(text: str) -> bool:
@@ -224,12 +224,12 @@ class Names:
                     for x, each in _candidates(text).items()
                     if each != code and species.is_common(each)
                 }
-                told = f"{text} as {species.latin(code)}"
+                reading = f"{text} as {species.latin(code)}"
                 if len(rivals) == 1 and not species.is_common(code) and (field or text.islower()):
                     ((latin, code),) = rivals.items()
-                    note = ("field codes", f"{text} as {latin} (PLANTS has {told})")
+                    note = ("field codes", f"{text} as {latin} (PLANTS has {reading})")
                 elif rivals:
-                    note = ("PLANTS symbols", f"{told} (as a field code it may be {' or '.join(rivals)})")
+                    note = ("PLANTS symbols", f"{reading} (as a field code it may be {' or '.join(rivals)})")
             elif code is None and (code := by_latin_name(name)):
                 note = ("their genus or as other hardwoods", name)
             elif code is None and name != text and text.casefold() not in self.own:
@@ -280,6 +280,6 @@ class Names:
             )
             rest = Answer("species", ALL_OTHERS, note="all that are left: a name such as unknown, or skip")
             raise ask(table.error(int(unknown.argmax()), col, problem), *offers, rest)
-        for kind, told in notes.items():
-            warn(f"{table.name}: read as {kind}: {listing(told, 25)}. If wrong, give --species.")
+        for kind, readings in notes.items():
+            warn(f"{table.name}: read as {kind}: {listing(readings, 25)}. If wrong, give --species.")
         return np.array([codes[text] or "" for text in column.texts], dtype=object)[column.codes]

@@ -10,9 +10,9 @@ import pandas as pd
 from jfm.errors import InputError, warn
 from jfm.io.inventory import columns, reading_file, sites
 from jfm.io.inventory.climate import with_climate
-from jfm.io.inventory.finding import PLOT_NAMES, Reader, Tabular
+from jfm.io.inventory.discovery import PLOT_NAMES, Reader, Tabular
 from jfm.io.inventory.merging import merge
-from jfm.io.inventory.oddities import warn_of_oddities
+from jfm.io.inventory.plausibility import warn_if_implausible
 from jfm.io.inventory.questions import Questions
 from jfm.io.inventory.records import Draft, Inventory, assemble, complete_plots
 from jfm.io.options import ReadOptions
@@ -26,7 +26,7 @@ InventoryLike: TypeAlias = Tabular | Inventory
 
 
 def _with_constants(inventory: Inventory, reader: Reader) -> Inventory:
-    """Site values from --set fill what the files leave open."""
+    """The inventory with site values from --set, where the files give none."""
     constants = {name: [value] for name, value in reader.constants.items() if name in columns.SITE_NAMES}
     if not constants:
         return inventory
@@ -51,7 +51,7 @@ def _joined(inventory: Inventory, reader: Reader, source: Tabular | None, climat
     return replace(inventory, plots=complete_plots(plots), sources=inventory.sources | {name: table.hash})
 
 
-class _Call:
+class _Sources:
     """The sources of one call. Each may have a reading file of its own."""
 
     def __init__(
@@ -98,7 +98,7 @@ class _Call:
             part = _joined(part, reader, None if has_climate else reading.site_climate, climate=True)
             if reading.file is not None:
                 part = replace(part, sources=part.sources | {str(reading.file): file_hash(reading.file)})
-            warn_of_oddities(part, draft.tables[0].name)
+            warn_if_implausible(part, draft.tables[0].name)
             parts.append(part)
         named = [*reading.options.columns.values(), *reading.options.ignore]
         if reading.file and (absent := [each for each in named if cells.key(each) not in reader.headers]):
@@ -106,7 +106,7 @@ class _Call:
         return parts
 
     def check(self, inventory: Inventory) -> None:
-        """No flag and no listed plot may go unused in silence."""
+        """Refuse flags that went unused, and warn of listed plots that did."""
         headers = set().union(*(reader.headers for reader in self.readers))
         flags = {f"--column {name}={header}": header for name, header in self.options.columns.items()}
         for flag, header in (flags | {f"--ignore {each}": each for each in self.options.ignore}).items():
@@ -145,7 +145,7 @@ def read_inventory(
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
         raise InputError("No inventory was given. Give a tree list, or a folder or zip of tables.")
-    call, questions = _Call(groups, options or ReadOptions(), plots, len(sources) > 1), Questions()
+    call, questions = _Sources(groups, options or ReadOptions(), plots, len(sources) > 1), Questions()
     reader, parts = call.readers[0], []
     for each in sources:
         if isinstance(each, Inventory):

@@ -162,7 +162,7 @@ def exclude(trees: pd.DataFrame, unwanted: Any, reason: Any) -> None:
 
 
 def by_name(hashes: Iterable[tuple[str, str]]) -> dict[str, str]:
-    """Data frames all have one name, so a second one gets part of its hash added."""
+    """Hashes by file name. Data frames all have one name, so a second gets part of its hash added."""
     sources: dict[str, str] = {}
     for name, digest in hashes:
         sources[name if sources.get(name, digest) == digest else f"{name} ({digest[:8]})"] = digest

@@ -51,7 +51,10 @@ def _yes_or_no(text: str) -> float:
 
 
 def _bare_site_index(table: Table, col: str) -> np.ndarray:
-    """No stand is 45 m tall at 50 years, and hardly any forest stays under 30 feet."""
+    """A site index without a unit, in metres.
+
+    No stand is 45 m tall at 50 years, and hardly any forest stays under 30 feet.
+    """
     try:
         values = table.numbers(col, False, minimum=0, maximum=200)
     except InputError as problem:

@@ -47,7 +47,10 @@ def species_table() -> pd.DataFrame:
 
 
 def _key(name: str) -> str:
-    """Spaces and hyphens vary (blackgum, black gum), and "Carya spp." is "Carya"."""
+    """A species' name in the form in which it is looked up.
+
+    Spaces and hyphens vary (blackgum, black gum), and "Carya spp." is "Carya".
+    """
     return cells.key(re.sub(r"\b(spp?|species|x)\b\.?|×", "", name.replace("_", " "), flags=re.IGNORECASE))
 
 

@@ -50,6 +50,11 @@ def normalise(name: str) -> str:
     return re.sub(r"[\W_]+", "_", name).strip("_")
 
 
+def words(header: str) -> list[str]:
+    """The words of a header, in lower case: PlotSize and "plot size" both have plot and size."""
+    return normalise(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", header)).replace("_", " ").split()
+
+
 def key(name: str) -> str:
     """What two spellings of one name share: TreesPerHa is trees_per_ha."""
     return normalise(name).replace("_", "")
@@ -150,8 +155,8 @@ def _date_parts(text: str, order: str | None) -> tuple[int, int, int] | None:
         return (
             (full_year(match[4]), second, first) if order == "dmy" else (full_year(match[4]), first, second)
         )
-    words, digits = re.findall("[a-z]{3,}", text.lower()), re.findall(r"\d+", text)
-    months = [i for i, name in enumerate(_MONTHS.split(), 1) if words and name.startswith(words[-1])]
+    letters, digits = re.findall("[a-z]{3,}", text.lower()), re.findall(r"\d+", text)
+    months = [i for i, name in enumerate(_MONTHS.split(), 1) if letters and name.startswith(letters[-1])]
     if months and len(digits) == 2:
         day, year = sorted(digits, key=lambda part: len(part) == 4)
         return full_year(year), months[0], int(day)

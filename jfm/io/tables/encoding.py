@@ -49,7 +49,8 @@ def detect_encoding(source: Source, given: str | None) -> str:
     with source.open() as file:
         start = file.read(512)
     # This goes by the byte-order mark, or else by the zero bytes of a Latin first letter.
-    form, wide = json.detect_encoding(start), start.count(0) > len(start) / 5
+    form: str = json.detect_encoding(start)
+    wide = start.count(0) > len(start) / 5
     if wide and form == "utf-8" and bytes(4) not in start:  # a run of zeros is padding
         form = _best_of(start, ["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"], threshold=1) or form
     elif not wide and form.endswith(("-le", "-be")):
@@ -66,7 +67,7 @@ def detect_encoding(source: Source, given: str | None) -> str:
         )
     with source.open() as file:
         lines = iter(lambda: file.readline(_BLOCK), b"")
-        sample = b"".join(itertools.islice(itertools.filterfalse(bytes.isascii, lines), 200))
+        sample = b"".join(itertools.islice((each for each in lines if not each.isascii()), 200))
     if not _NOT_WESTERN.search(sample) and _first_bad_line(source, "cp1252") is None:
         word = re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", sample)[0].decode("cp1252")
         warn(

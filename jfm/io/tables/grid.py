@@ -27,7 +27,10 @@ Wanted = Callable[[str], bool]
 
 @dataclass(frozen=True)
 class Column:
-    """Each distinct text once, and a code for each row, so that a recurring cell is parsed once."""
+    """A column of text.
+
+    Each distinct text once, and a code for each row, so that a recurring cell is parsed once.
+    """
 
     codes: np.ndarray
     texts: list[str]
@@ -45,6 +48,14 @@ class Column:
     def constant(cls, text: str, rows: int) -> "Column":
         return cls(np.zeros(rows, dtype=np.int32), [text])
 
+    @classmethod
+    def stacked(cls, parts: Sequence["Column"]) -> "Column":
+        """The columns, one below the other."""
+        places, texts = pd.factorize(np.array([text for part in parts for text in part.texts], dtype=object))
+        starts = np.cumsum([0, *(len(part.texts) for part in parts[:-1])])
+        codes = np.concatenate([part.codes + start for part, start in zip(parts, starts, strict=True)])
+        return cls(places[codes], list(texts))
+
     def values(self) -> np.ndarray:
         return np.array(self.texts, dtype=object)[self.codes]
 
@@ -57,9 +68,12 @@ class Column:
 
 
 @dataclass
-class Grid:
-    """`separator` is None where numbers have a type of their own, and `worded` are those that a sheet holds
-    as text all the same. `skipped` maps a row to the reason."""
+class CellGrid:
+    """A table's headers and cells, as text.
+
+    `separator` is None where numbers have a type of their own, and `worded` are those that a sheet holds
+    as text all the same. `skipped` maps a row to the reason.
+    """
 
     headers: list[str]
     columns: list[Column]
@@ -111,7 +125,7 @@ def _sheet_cell(cell: Any, worded: set[str]) -> str:
 
 
 def _is_remark(row: Sequence[str], width: int) -> bool:
-    """A comment or a code fence. A row of several cells that starts with # and no space may be data."""
+    """Whether a row is a comment or a code fence. Several cells after a # and no space may be data."""
     first = row[0].lstrip()
     if first.startswith("#") and first.upper() != "#N/A":
         return first.startswith("# ") or layout.filled(row) < (3 if width > 4 else 2)
@@ -120,7 +134,10 @@ def _is_remark(row: Sequence[str], width: int) -> bool:
 
 @dataclass(frozen=True)
 class _Head:
-    """`padded` is the width with the unnamed columns at the end, and `rest` the records below the header."""
+    """A table's header and its row of units.
+
+    `padded` is the width with the unnamed columns at the end, and `rest` the records below the header.
+    """
 
     names: list[str]
     units: list[str]
@@ -176,7 +193,7 @@ def _data_rows(head: _Head, name: str, skipped: dict[int, str], is_sheet: bool) 
         yield line, row
 
 
-def _collect(records: Records, name: str, expect: frozenset[str], wanted: Wanted, is_sheet: bool) -> Grid:
+def _collect(records: Records, name: str, expect: frozenset[str], wanted: Wanted, is_sheet: bool) -> CellGrid:
     """Find the header in the first records, and gather the wanted columns of the rest."""
     head, skipped = _read_head(records, name, expect), dict[int, str]()
     rows = _data_rows(head, name, skipped, is_sheet)
@@ -198,17 +215,17 @@ def _collect(records: Records, name: str, expect: frozenset[str], wanted: Wanted
         Column(np.concatenate(codes[i]), list(map(cells.as_text, known))) for i, known in enumerate(seen)
     ]
     headers, units = ([each[i] for i in places] for each in (head.names, head.units))
-    grid = Grid(headers, columns, np.concatenate(lines), units, skipped=skipped)
-    _drop_furniture(grid, name)
+    grid = CellGrid(headers, columns, np.concatenate(lines), units, skipped=skipped)
+    _drop_headers_and_totals(grid, name)
     return grid
 
 
 def _is_header(row: Sequence[str], width: int, expect: frozenset[str]) -> bool:
-    """A header behind a #, as NumPy writes it."""
+    """Whether a row is a header behind a #, as NumPy writes it."""
     return layout.filled(row) == width and layout.matches(row, expect) > max(1, width / 2)
 
 
-def _drop_furniture(grid: Grid, name: str) -> None:
+def _drop_headers_and_totals(grid: CellGrid, name: str) -> None:
     """Leave out repeated headers and a last row of totals."""
     repeats = np.ones(len(grid.rows), dtype=bool)
     for header, column in zip(grid.headers, grid.columns, strict=True):
@@ -230,8 +247,11 @@ def _drop_furniture(grid: Grid, name: str) -> None:
         )
 
 
-def frame_grid(frame: pd.DataFrame) -> Grid:
-    """Rows are counted from 1. An index of names, or with a name, becomes the first column."""
+def frame_grid(frame: pd.DataFrame) -> CellGrid:
+    """A data frame's cells.
+
+    Rows are counted from 1. An index of names, or with a name, becomes the first column.
+    """
     if any(frame.index.names) or frame.index.dtype.kind == "O":
         names = [name or "" for name in frame.index.names]
         if not any(name in frame.columns for name in names if name):
@@ -243,10 +263,10 @@ def frame_grid(frame: pd.DataFrame) -> Grid:
             columns.append(Column.of(values))
         except (TypeError, NotImplementedError):  # lists or shapes, which no reader asks for
             columns.append(Column.of(values.map(str)))
-    return Grid([cells.as_text(name) for name in frame.columns], columns, np.arange(1, len(frame) + 1))
+    return CellGrid([cells.as_text(name) for name in frame.columns], columns, np.arange(1, len(frame) + 1))
 
 
-def _parquet_grid(source: Source, wanted: Wanted) -> Grid:
+def _parquet_grid(source: Source, wanted: Wanted) -> CellGrid:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -258,7 +278,7 @@ def _parquet_grid(source: Source, wanted: Wanted) -> Grid:
         return frame_grid(table.to_pandas(integer_object_nulls=True))
 
 
-def _database_grid(source: Source, wanted: Wanted) -> Grid:
+def _database_grid(source: Source, wanted: Wanted) -> CellGrid:
     def quoted(name: str) -> str:
         return '"' + name.replace('"', '""') + '"'
 
@@ -272,7 +292,7 @@ def _database_grid(source: Source, wanted: Wanted) -> Grid:
     return frame_grid(pd.DataFrame(rows, columns=names, dtype=object))
 
 
-def read_grid(source: Source, expect: frozenset[str], wanted: Wanted, encoding: str | None) -> Grid:
+def read_grid(source: Source, expect: frozenset[str], wanted: Wanted, encoding: str | None) -> CellGrid:
     if source.kind == "parquet":
         return _parquet_grid(source, wanted)
     if source.kind == "sqlite":

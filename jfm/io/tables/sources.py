@@ -54,7 +54,10 @@ def undamaged(name: str, *others: type[Exception]) -> Iterator[None]:
 
 
 def database_address(path: PurePath) -> str:
-    """SQLite takes no host in a URI, so a share's server goes into the path: file:////server/share."""
+    """A database's URI.
+
+    SQLite takes no host in a URI, so a share's server goes into the path: file:////server/share.
+    """
     text = path.as_posix()
     return "file://" + quote(
         text if text.startswith("/") else f"/{text}", safe="/:", errors="surrogateescape"
@@ -62,7 +65,7 @@ def database_address(path: PurePath) -> str:
 
 
 def _connect(path: Path, name: str) -> sqlite3.Connection:
-    """Read-only. A share may grant neither locks nor side files, and SQLite then has to do without them."""
+    """A read-only connection. On a share that grants no locks or side files, SQLite does without."""
     journals = [path.with_name(path.name + ending) for ending in ("-wal", "-journal")]
     in_use = any(each.exists() and each.stat().st_size for each in journals)
     for mode in ("mode=ro",) if in_use else ("mode=ro", "mode=ro&immutable=1"):
@@ -83,7 +86,7 @@ def _connect(path: Path, name: str) -> sqlite3.Connection:
 
 @lru_cache(maxsize=16)
 def _hash(path: Path, *stamp: int) -> str:
-    """Several tables of one large database share its hash."""
+    """A large file's hash, kept so that the tables of one database share it."""
     return file_hash(path)
 
 

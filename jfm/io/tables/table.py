@@ -5,7 +5,7 @@ import difflib
 import hashlib
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
@@ -18,7 +18,7 @@ import pandas as pd
 from jfm.errors import InputError, warn
 from jfm.io.options import ReadOptions
 from jfm.io.tables import cells, layout
-from jfm.io.tables.grid import Column, Grid, Wanted, frame_grid, read_grid
+from jfm.io.tables.grid import CellGrid, Column, Wanted, frame_grid, read_grid
 from jfm.io.tables.sources import Source, zip_files
 
 __all__ = ["ReadOptions", "Table", "read_table"]
@@ -32,7 +32,7 @@ def listing(names: Iterable[Any], most: int = 5) -> str:
 
 
 def _numbered(headers: list[str], asked: set[str]) -> list[str]:
-    """The second column named plot is "plot (2)", where an option calls it so."""
+    """The headers, with a second column named plot as "plot (2)" where an option calls it so."""
     seen: Counter[str] = Counter()
     names, free = [], asked.difference(map(cells.key, headers))
     for header in headers:
@@ -57,7 +57,7 @@ class Table:
         files: each row's file, in a table that was put together from several.
     """
 
-    def __init__(self, grid: Grid, name: str, hash: str, options: ReadOptions) -> None:
+    def __init__(self, grid: CellGrid, name: str, hash: str, options: ReadOptions) -> None:
         self.name, self.hash, self.rows, self.skipped = name, hash, grid.rows, grid.skipped
         self.headers: list[str] = []
         self.options, self._separator, self._worded = options, grid.separator, grid.worded
@@ -90,7 +90,7 @@ class Table:
     def with_columns(self, columns: dict[str, Column], rows: np.ndarray | None = None) -> "Table":
         """A table of other columns, whose errors still point into this file."""
         rows = self.rows if rows is None else rows
-        grid = Grid(
+        grid = CellGrid(
             list(columns), list(columns.values()), rows, [], self._separator, self.skipped, self._worded
         )
         table = Table(grid, self.name, self.hash, replace(self.options, columns={}, ignore=()))
@@ -100,6 +100,24 @@ class Table:
         return table.aliased(
             {name: col for name, col in self._aliases.items() if col is None or col in columns}
         )
+
+    def melt(
+        self, blocks: list[dict[str, Column]], wide: Collection[str], kept: np.ndarray | None = None
+    ) -> "Table":
+        """A wide table made long: a copy of its rows for each of the `blocks` of columns that replace `wide`.
+
+        With a mask of the rows `kept`, those are put in the file's order, so that an error names the first.
+        """
+        common = dict.fromkeys((name for block in blocks for name in block), Column.constant("", len(self)))
+        common |= {col: self.cells[col] for col in self.columns if col not in wide and col not in common}
+        long = {name: Column.stacked([block.get(name, x) for block in blocks]) for name, x in common.items()}
+        rows = np.tile(self.rows, len(blocks))
+        order = (
+            np.arange(len(rows))
+            if kept is None
+            else np.flatnonzero(kept)[np.argsort(rows[kept], kind="stable")]
+        )
+        return self.with_columns({name: column.take(order) for name, column in long.items()}, rows[order])
 
     def aliased(self, names: Mapping[str, str | None]) -> "Table":
         """The table in which each of these names finds that column, or none."""

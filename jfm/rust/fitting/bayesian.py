@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jfm.inference.sampling.nuts import Posterior, Sampler, sample
 from jfm.models.rust import InfectionModel, Span, fate_probabilities
 from jfm.rust.model import Form
-from jfm.rust.reading.common import Intervals
+from jfm.rust.reading.conditions import Intervals
 
 _KEPT = ("slope", "intercept", "effects", "error_sd", "error_correlation")
 
@@ -50,7 +50,10 @@ def _plots(start: Float[Array, "n 2"], end: Float[Array, "n 2"], span: Span, ter
 
 
 def _trees(fates: Float[Array, "n 2 3"], span: Span, terms: tuple) -> None:
-    """Each tree's fate is a draw from the closed form. It may be infected and die between two visits."""
+    """The likelihood of tagged trees.
+
+    Each tree's fate is a draw from the closed form. It may be infected and die between two visits.
+    """
     chances = fate_probabilities(_prior(*terms).rates(span.first), span.years)
     # The chance of death is a difference, which rounding can take below zero.
     numpyro.factor("fates", (fates * jnp.log(jnp.maximum(chances, 1e-30))).sum())

@@ -14,7 +14,7 @@ from jfm.io.options import ReadOptions
 from jfm.io.tables.table import read_table
 from jfm.models.rust import Span
 from jfm.rust.model import PRESSURES, RATES, Form, RustModel
-from jfm.rust.reading.common import Intervals, Units, check_units, condition_name
+from jfm.rust.reading.conditions import Intervals, Units, check_units, condition_name
 from jfm.rust.reading.plots import COUNTS, read_plots
 from jfm.rust.reading.trees import STATE_COLUMNS, Recoveries, read_trees
 
@@ -168,7 +168,7 @@ def fit(
         pressure = _mean_pressure(read, form, span)
         found: dict[str, Any]
         if method == "sur":
-            from jfm.rust.fitting.least_squares import estimate
+            from jfm.rust.fitting.sur import estimate
 
             samples, estimates = estimate(read, form, span, pressure, seed)
             found = {"draws": samples, "estimates": estimates, "settings": {"seed": seed}}

@@ -13,7 +13,7 @@ from jfm.io.options import ReadOptions
 from jfm.models.rust import InfectionModel, Span, fate_probabilities
 from jfm.rust.fitting.estimate import Source, read_intervals, span_of
 from jfm.rust.model import RustModel
-from jfm.rust.reading.common import AREA, Intervals, Units, to_metric
+from jfm.rust.reading.conditions import AREA, Intervals, Units, to_metric
 
 _MOST_DRAWS = 1000
 _LEVELS = (50, 90)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jfm.errors import InputError, warn
 from jfm.io.tables.table import Table
-from jfm.rust.reading.common import AREA, Intervals, Units, read_condition, stated_units, to_metric
+from jfm.rust.reading.conditions import AREA, Intervals, Units, read_condition, stated_units, to_metric
 
 COUNTS = ("uninfected_1", "infected_1", "uninfected_2", "infected_2")
 MAX_AGE = 1000

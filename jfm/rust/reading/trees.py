@@ -8,7 +8,7 @@ import pandas as pd
 
 from jfm.errors import InputError, warn
 from jfm.io.tables.table import Table
-from jfm.rust.reading.common import Intervals, Units, read_condition, stated_units
+from jfm.rust.reading.conditions import Intervals, Units, read_condition, stated_units
 
 Recoveries = Literal["stay-infected", "never-infected"]
 STATE_COLUMNS = ("state", "status")

@@ -240,7 +240,7 @@ def extent(census: Census) -> dict[str, Any]:
 
 
 def totals(census: Census, counts: pd.DataFrame) -> pd.DataFrame:
-    """`counts` summed over plots, with a row for each site, year and stage."""
+    """The `counts` summed over plots, with a row for each site, year and stage."""
     table = counts.pivot_table("count", ["site", "year"], "stage", "sum").reindex(columns=list(census.stages))
     return table.fillna(0).rename_axis(columns="stage").stack().rename("count").reset_index()
 

@@ -32,7 +32,7 @@ def _by_census(stems: pd.DataFrame, dormant: int | None) -> pd.DataFrame:
 
 
 def _rested(grid: pd.DataFrame, dormant: int) -> pd.DataFrame:
-    """Whoever is not seen alive between two live records was dormant."""
+    """The records with dormancy filled in. Whoever is not seen alive between two live records was dormant."""
     who, live = grid["who"], grid["state"] >= UNSTAGED
     between = live.groupby(who).cummax() & live[::-1].groupby(who).cummax().sort_index()
     return grid.assign(state=grid["state"].mask(between & ~live, dormant))

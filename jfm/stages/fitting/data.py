@@ -1,20 +1,110 @@
-"""Counts and tagged fates as the arrays that the stage likelihood reads, a block for each interval length."""
-
-from typing import TYPE_CHECKING
+"""Births, counts and fates as the arrays that the likelihood reads, a block for each interval length."""
 
 import equinox as eqx
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jfm.errors import warn
+from jfm.errors import InputError, warn
+from jfm.stages.census.tagged import Census
 from jfm.stages.life_cycle import LifeCycle
 from jfm.stages.matrices import graph
 from jfm.stages.names import BIRTH, DEAD, MOVE
 from jfm.stages.visits import Visits, whole_steps
 
-if TYPE_CHECKING:
-    from jfm.stages.fitting.births import Broods
+Brood = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class Broods(eqx.Module):
+    """Births seen in a census, as fertility columns or as new tags, for a quasi-Poisson likelihood.
+
+    `parents` had `born` within `steps`. `weight` is one over the dispersion, or 0 if none were sought.
+    """
+
+    steps: int = eqx.field(static=True)
+    parents: Float[np.ndarray, "site row stage"]
+    born: Float[np.ndarray, "site row stage"]
+    weight: Float[np.ndarray, "site row stage"]
+
+
+def _dispersion(born: np.ndarray, parents: np.ndarray) -> float:
+    """Pearson's estimate of variance over mean about one common rate, and at least a Poisson's."""
+    born, parents = born[parents > 0], parents[parents > 0]
+    if len(born) < 2 or not born.any():
+        return 1.0
+    expected = parents * born.sum() / parents.sum()
+    return max(float(((born - expected) ** 2 / expected).sum()) / (len(born) - 1), 1.0)
+
+
+def _from_columns(
+    rows: pd.DataFrame, offspring: np.ndarray, counted: np.ndarray, cycle: LifeCycle
+) -> list[Brood]:
+    """A brood for each stage of parents. Its dispersion is that among individuals or years, the larger."""
+    broods, allowed = [], cycle.filled(BIRTH) > 0
+    for parent, stage in enumerate(cycle.stages):
+        own = (rows["stage"] == stage).to_numpy()
+        counts, year = rows["count"].to_numpy()[own], pd.factorize(rows["year"][own])[0]
+        born = offspring[own] * counts[:, None]
+        if (barred := born.any(0) & ~allowed[:, parent]).any():
+            birth = f"{stage}{BIRTH}{cycle.stages[barred.argmax()]}"
+            raise InputError(f"The census has the births {birth}, and the life cycle not. Add them there.")
+        weight = np.zeros(len(allowed))
+        for child in np.flatnonzero(counted & allowed[:, parent] & counts.any()):
+            yearly = _dispersion(np.bincount(year, born[:, child]), np.bincount(year, counts))
+            weight[child] = 1 / max(_dispersion(born[:, child], counts), yearly)
+        if weight.any():
+            broods.append((np.eye(len(allowed))[parent] * counts.sum(), born.sum(0), weight))
+    return broods
+
+
+def _from_new_tags(
+    rows: pd.DataFrame, recruits: pd.DataFrame, parentage: np.ndarray, cycle: LifeCycle
+) -> list[Brood]:
+    """A brood for each year, of all who were then present."""
+    if rows.empty or not parentage.any():
+        return []
+    visits = rows[["home", "plot", "year"]].drop_duplicates()
+    years, stages = np.unique(rows["year"]), list(cycle.stages)
+    recruits = recruits.rename(columns={"site": "home"}).merge(visits).assign(count=1.0)
+    parents, born = (
+        each.groupby(["year", "stage"])["count"]
+        .sum()
+        .unstack()
+        .reindex(index=years, columns=stages)
+        .fillna(0)
+        .to_numpy(float)
+        for each in (rows, recruits)
+    )
+    fertile = parents @ parentage.T
+    dispersion = np.array([_dispersion(*each) for each in zip(born.T, fertile.T, strict=True)])
+    return list(zip(parents, born, (fertile > 0) / dispersion, strict=True))
+
+
+def tally_births(
+    census: Census, transitions: pd.DataFrame, cycle: LifeCycle, sites: list[str], new_tags: bool
+) -> tuple[Broods, ...]:
+    """The census's births, a block for each interval length.
+
+    `transitions` are the census's, with their `steps` and the `site` they are fitted in.
+    """
+    order = [census.stages.index(stage) for stage in cycle.stages]
+    parentage = census.parentage[np.ix_(order, order)] & new_tags
+    transitions, blocks = transitions.assign(home=census.transitions["site"]), []
+    nothing = np.zeros((0, 3, len(order)))
+    for steps in np.unique(transitions["steps"]):
+        by_site = []
+        for site in sites:
+            own = ((transitions["site"] == site) & (transitions["steps"] == steps)).to_numpy()
+            broods = _from_columns(
+                transitions[own], census.offspring[own][:, order], census.counted[order], cycle
+            )
+            broods += _from_new_tags(transitions[own & census.watched], census.recruits, parentage, cycle)
+            by_site.append(np.array(broods) if broods else nothing)
+        if any(map(len, by_site)):
+            blocks.append(
+                Broods(int(steps), *(_padded([x[:, part] for x in by_site], 0) for part in range(3)))
+            )
+    return tuple(blocks)
 
 
 class Pairs(eqx.Module):
@@ -36,7 +126,7 @@ class Fates(eqx.Module):
 
 
 def tally_fates(transitions: pd.DataFrame, cycle: LifeCycle, sites: list[str]) -> tuple[Fates, ...]:
-    """Plots of a site share their rates, so their multinomial samples add up."""
+    """The fates by site. Its plots share their rates, so their multinomial samples add up."""
     blocks, size = [], len(cycle.stages)
     for steps, rows in transitions[transitions["fate"] != ""].groupby("steps"):
         counts = np.zeros((len(sites), size + 1, size))
@@ -47,7 +137,7 @@ def tally_fates(transitions: pd.DataFrame, cycle: LifeCycle, sites: list[str]) -
     return tuple(blocks)
 
 
-def padded(rows: list[np.ndarray], fill: float) -> np.ndarray:
+def _padded(rows: list[np.ndarray], fill: float) -> np.ndarray:
     most = max(map(len, rows))
     return np.stack([np.pad(x, ((0, most - len(x)), (0, 0)), constant_values=fill) for x in rows])
 
@@ -98,7 +188,7 @@ def pair_counts(
         if likelihood == "normal":
             by_site = [_condensed(*rows) if len(rows[0]) > size * (size + 1) else rows for rows in by_site]
         filled = (
-            padded(list(x), fill) for x, fill in zip(zip(*by_site, strict=True), (0, 0, 1, 0), strict=True)
+            _padded(list(x), fill) for x, fill in zip(zip(*by_site, strict=True), (0, 0, 1, 0), strict=True)
         )
         blocks.append(Pairs(steps, *filled, observations))  # type: ignore[call-arg]
     if not report:
@@ -115,7 +205,7 @@ def pair_counts(
 def uninformed(
     pairs: tuple[Pairs, ...],
     fates: tuple[Fates, ...],
-    broods: "tuple[Broods, ...]",
+    broods: tuple[Broods, ...],
     cycle: LifeCycle,
     site: int | slice,
 ) -> list[str]:

@@ -54,7 +54,7 @@ def _tables(
 
 
 def _start(census: Census, cycle: LifeCycle, pooling: str) -> Visits | None:
-    """A census of tagged individuals is also the population from which forecasts start."""
+    """The counts that forecasts start from, if the census follows tagged individuals."""
     if census.individuals is None and not has_tags(census.transitions):
         return None
     counts = census.counts.assign(site=ONE_SITE) if pooling == "complete" else census.counts

@@ -6,11 +6,11 @@ import numpy as np
 
 from jfm.errors import InputError, warn
 from jfm.io.tables.table import listing
-from jfm.stages.cautions import PRIOR_ALONE
 from jfm.stages.life_cycle import LifeCycle
 from jfm.stages.matrices.errors import draw_chances
 from jfm.stages.matrices.matrix import SLACK
 from jfm.stages.names import MOVE
+from jfm.stages.warnings import PRIOR_ALONE
 
 
 def usable_rates(cycle: LifeCycle, blind: Sequence[str]) -> list[str]:

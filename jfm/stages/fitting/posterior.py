@@ -11,6 +11,7 @@ distribution object for each stage.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,8 +23,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int
 
 from jfm.models.stages import StageModel
-from jfm.stages.fitting.births import Broods
-from jfm.stages.fitting.data import Fates, Pairs
+from jfm.stages.fitting.data import Broods, Fates, Pairs
 from jfm.stages.life_cycle import LifeCycle
 from jfm.stages.names import BIRTH, MOVE
 
@@ -36,7 +36,7 @@ _LINEAR = 10.0
 _STRETCHED_ONE = np.log(np.expm1(_LINEAR * np.log1p(1 / _LINEAR)))
 
 
-class Layout(eqx.Module):
+class StageIndex(eqx.Module):
     """A life cycle as arrays. `moves` and `births` put each rate in its place in a matrix.
 
     `through` lists each indirect birth with the birth, the move and the stay that set its prior.
@@ -61,8 +61,8 @@ class Layout(eqx.Module):
         area: Float[np.ndarray, " stage"],
         totals: Float[np.ndarray, " stage"],
         given: Sequence[str] = (),
-    ) -> "Layout":
-        """`area` is each stage's usual area, and `totals` the sum of its counts."""
+    ) -> "StageIndex":
+        """The index of a life cycle. `area` is each stage's usual area, and `totals` its summed counts."""
         child, parent = cycle.entries(BIRTH)
         sharpness = totals[parent] * area[child] / area[parent] / np.sqrt(totals[child] + 1)
         # The paper's prior is for counted offspring per counted parent, and is vague only on that scale.
@@ -83,7 +83,8 @@ class Layout(eqx.Module):
         )
         leaving = cycle.entries(MOVE)[1][:, None] == np.arange(len(cycle.stages))
         known = tuple((n, *_lognormal(*cycle.given(x))) for n, x in enumerate(cycle.births) if x in given)
-        return Layout(moves, births, leaving, shape, rate, sharpness, tuple(through), tuple(spiked), known)  # type: ignore[arg-type]
+        indirect: Any = tuple(through)
+        return StageIndex(moves, births, leaving, shape, rate, sharpness, indirect, tuple(spiked), known)
 
 
 def _lognormal(mean: float, error: float) -> tuple[float, float]:
@@ -95,10 +96,10 @@ def _free(name: str, *shape: int) -> Array:
     return numpyro.sample(name, dist.Normal().expand(shape).mask(False)) if all(shape) else jnp.zeros(shape)
 
 
-def _log_fates(layout: Layout, odds: Float[Array, "*site move"]) -> tuple[Array, Array]:
+def _log_fates(index: StageIndex, odds: Float[Array, "*site move"]) -> tuple[Array, Array]:
     """The log chances of the moves and of death, from each move's log odds against death."""
-    dead = -jnp.log1p(jnp.where(layout.leaving, jnp.exp(odds)[..., None], 0).sum(-2))
-    return odds + jnp.where(layout.leaving, dead[..., None, :], 0).sum(-1), dead
+    dead = -jnp.log1p(jnp.where(index.leaving, jnp.exp(odds)[..., None], 0).sum(-2))
+    return odds + jnp.where(index.leaving, dead[..., None, :], 0).sum(-1), dead
 
 
 def _stretched(x: Float[Array, ""], shape: Float[Array, ""]) -> tuple[Array, Array]:
@@ -115,25 +116,25 @@ def _stretched(x: Float[Array, ""], shape: Float[Array, ""]) -> tuple[Array, Arr
     return log_value, log_slope - log_value
 
 
-def _log_births(layout: Layout, log_moves: Float[Array, " move"]) -> tuple[Array, Array]:
+def _log_births(index: StageIndex, log_moves: Float[Array, " move"]) -> tuple[Array, Array]:
     """Log births, and their log prior with its Jacobian."""
-    size = len(layout.rate)
+    size = len(index.rate)
     values, prior = list(_free("log_births", size)), jnp.zeros(())
-    indirect = {birth: parts for birth, *parts in layout.through}
+    indirect = {birth: parts for birth, *parts in index.through}
     free = set(range(size))
-    for birth, centre, spread in layout.known:
+    for birth, centre, spread in index.known:
         prior -= values[birth] ** 2 / 2
         values[birth] = centre + spread * values[birth]
         free.remove(birth)
     for birth in sorted(free, key=indirect.__contains__):
-        shape, rate = jnp.asarray(layout.shape[birth]), layout.rate[birth]
+        shape, rate = jnp.asarray(index.shape[birth]), index.rate[birth]
         if birth in indirect:
             # The prior mean is Bsr Pjs / Pss. At the rate 0.1 the shape is the appendix's mu_pjr.
             first, grown, stayed = indirect[birth]
             shape = rate * jnp.exp(values[first] + log_moves[grown] - log_moves[stayed])
-        if birth in layout.spiked:
+        if birth in index.spiked:
             # Where no counts bear on it, a large shape pins the birth near its mean: avoid that funnel.
-            unit = 1 / (layout.sharpness[birth] + rate / (shape + 1))
+            unit = 1 / (index.sharpness[birth] + rate / (shape + 1))
             width = (1 + shape * (unit * rate / (shape + 1)) ** 2) ** -0.5
             log_value, jacobian = _stretched(_STRETCHED_ONE + width * values[birth], shape)
             values[birth] = log_value + jnp.log(unit)
@@ -149,13 +150,13 @@ def _half_normal(name: str, size: int) -> Float[Array, " size"]:
     return jnp.exp(raw)
 
 
-def _by_site(layout: Layout, odds: Array, log_births: Array, sites: int) -> tuple[Array, Array]:
+def _by_site(index: StageIndex, odds: Array, log_births: Array, sites: int) -> tuple[Array, Array]:
     """Sites scatter normally about the shared log odds and log births, written non-centred."""
     moves = len(odds)
     spread = _half_normal("log_site_spread", moves + len(log_births))
     offset = _free("site_offset", sites, len(spread))
     numpyro.factor("site_prior", -(offset**2).sum() / 2)
-    for birth, _, _ in layout.known:
+    for birth, _, _ in index.known:
         offset = offset.at[:, moves + birth].set(0)
     rates = jnp.concatenate([odds, log_births]) + numpyro.deterministic("site_spread", spread) * offset
     return rates[:, :moves], rates[:, moves:]
@@ -172,7 +173,10 @@ def _expected(model: StageModel, block: Pairs) -> Float[Array, "site pair stage"
 
 
 def _normal(model: StageModel, pairs: tuple[Pairs, ...]) -> Array:
-    """The precisions are integrated out. Over k steps the error's variance is taken as k times one step's."""
+    """The normal log likelihood of counts.
+
+    The precisions are integrated out. Over k steps the error's variance is taken as k times one step's.
+    """
     squares = sum(
         jnp.where(block.used, (block.after - _expected(model, block)) ** 2, 0).sum(1) / block.steps
         for block in pairs
@@ -195,7 +199,7 @@ def _negative_binomial(model: StageModel, pairs: tuple[Pairs, ...]) -> Array:
 
 
 def stage_posterior(
-    layout: Layout,
+    index: StageIndex,
     pairs: tuple[Pairs, ...],
     fates: tuple[Fates, ...],
     likelihood: str,
@@ -203,17 +207,17 @@ def stage_posterior(
     broods: tuple[Broods, ...] = (),
 ) -> None:
     """The NumPyro model. More than one of `sites` are partly pooled."""
-    odds = _free("odds", len(layout.leaving))
-    log_moves, log_dead = _log_fates(layout, odds)
-    log_births, total = _log_births(layout, log_moves)
+    odds = _free("odds", len(index.leaving))
+    log_moves, log_dead = _log_fates(index, odds)
+    log_births, total = _log_births(index, log_moves)
     # A flat Dirichlet leaves only the Jacobian of the log odds, which is the product of all the chances.
     total += log_moves.sum() + log_dead.sum()
     if sites > 1:
-        odds, log_births = _by_site(layout, odds, log_births, sites)
-        log_moves = _log_fates(layout, odds)[0]
+        odds, log_births = _by_site(index, odds, log_births, sites)
+        log_moves = _log_fates(index, odds)[0]
     moves = numpyro.deterministic("moves", jnp.exp(log_moves).reshape(sites, -1))
     births = numpyro.deterministic("births", jnp.exp(log_births).reshape(sites, -1))
-    model = StageModel(_placed(moves, layout.moves), _placed(births, layout.births))
+    model = StageModel(_placed(moves, index.moves), _placed(births, index.births))
     for block in fates:
         chances = model.over(block.steps).fates()
         total += (block.counts * jnp.log(jnp.where(block.counts > 0, chances, 1))).sum()

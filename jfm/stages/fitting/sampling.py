@@ -14,10 +14,9 @@ from jfm.errors import InputError, warn
 from jfm.inference.sampling.diagnostics import Diagnostics
 from jfm.inference.sampling.nuts import Posterior, Sampler, sample
 from jfm.stages.census.tagged import Census
-from jfm.stages.fitting.births import tally_births
-from jfm.stages.fitting.data import Pairs, pair_counts, tally_fates, uninformed
+from jfm.stages.fitting.data import Pairs, pair_counts, tally_births, tally_fates, uninformed
 from jfm.stages.fitting.known import prior_note, usable_rates, with_known_moves
-from jfm.stages.fitting.posterior import VAGUE_SHAPE, Layout, stage_posterior
+from jfm.stages.fitting.posterior import VAGUE_SHAPE, StageIndex, stage_posterior
 from jfm.stages.fitting.result import StageFit
 from jfm.stages.life_cycle import LifeCycle
 from jfm.stages.visits import Visits
@@ -38,18 +37,23 @@ def _error(posterior: Posterior, pairs: tuple[Pairs, ...], size: int, seed: int)
     return np.where(observations > 0, np.sqrt(posterior.draws["precision_rate"] / gamma), np.nan)
 
 
-def _layout(cycle: LifeCycle, visits: Visits | None, sites: list[str], given: Sequence[str] = ()) -> Layout:
+def _stage_index(
+    cycle: LifeCycle, visits: Visits | None, sites: list[str], given: Sequence[str] = ()
+) -> StageIndex:
     size = len(cycle.stages)
     if visits is None:
-        return Layout.of(cycle, np.ones(size), np.zeros(size), given)
+        return StageIndex.of(cycle, np.ones(size), np.zeros(size), given)
     area = np.ma.median(np.ma.masked_array(visits.area, np.isnan(visits.counts)), axis=0)
     later = visits.followed + 1
     totals = np.nansum(visits.counts[later[np.isin(visits.site[later], sites)]], 0)
-    return Layout.of(cycle, area.filled(visits.area.max()), totals, given)
+    return StageIndex.of(cycle, area.filled(visits.area.max()), totals, given)
 
 
 def _warn_of_few_counts(cycle: LifeCycle, pairs: tuple[Pairs, ...], group: slice, where: str) -> None:
-    """An error that few counts leave free can excuse any rate, and the flat prior then takes over."""
+    """Warn of stages with too few counts to estimate their error.
+
+    An error that few counts leave free can excuse any rate, and the flat prior then takes over.
+    """
     counted = sum((block.observations[group].sum(0) for block in pairs), np.zeros(len(cycle.stages)))
     if few := [stage for stage, n in zip(cycle.stages, counted, strict=True) if 0 < n < _FEW_COUNTS]:
         warn(
@@ -59,15 +63,15 @@ def _warn_of_few_counts(cycle: LifeCycle, pairs: tuple[Pairs, ...], group: slice
 
 
 def _warn_of_prior_conflict(
-    cycle: LifeCycle, layout: Layout, births: np.ndarray, given: Sequence[str]
+    cycle: LifeCycle, index: StageIndex, births: np.ndarray, given: Sequence[str]
 ) -> None:
     largest = births.mean((0, 1)).max(0)
-    tail = gammaincc(layout.shape, layout.rate * largest)
+    tail = gammaincc(index.shape, index.rate * largest)
     for birth, name in enumerate(cycle.births):
         if tail[birth] < 0.01 and "through" not in cycle.priors.get(name, {}) and name not in given:
             warn(
                 f"{name} comes out at {largest[birth]:.3g}, far above its prior mean of "
-                f"{layout.shape[birth] / layout.rate[birth]:.3g}, which holds it down. "
+                f"{index.shape[birth] / index.rate[birth]:.3g}, which holds it down. "
                 "Give it a wider prior in the life cycle."
             )
 
@@ -113,7 +117,13 @@ def sample_stages(
         # A site's draws follow from its name, so they are independent of the other sites'.
         seed = zlib.crc32("/".join(sites[group]).encode(), sampler.seed % 2**32)
         label = f"Fitting {', '.join(sites[group])}" if len(together) > 1 else "Fitting"
-        arguments = _layout(cycle, visits, sites[group], known), *data, likelihood, len(sites[group]), born
+        arguments = (
+            _stage_index(cycle, visits, sites[group], known),
+            *data,
+            likelihood,
+            len(sites[group]),
+            born,
+        )
         runs.append(
             sample(
                 stage_posterior,
@@ -128,7 +138,9 @@ def sample_stages(
     births = np.concatenate([run.draws["births"] for run in runs], 2)
     diagnostics = Diagnostics.worst(run.diagnostics for run in runs)
     diagnostics.warn_if_bad()
-    _warn_of_prior_conflict(cycle, _layout(cycle, visits, sites), births, [rate for x in given for rate in x])
+    _warn_of_prior_conflict(
+        cycle, _stage_index(cycle, visits, sites), births, [rate for x in given for rate in x]
+    )
     return StageFit(
         life_cycle=cycle,
         sites=tuple(sites),

@@ -1,4 +1,4 @@
-"""Members of a stage population through the shared rollout."""
+"""The members of a stage forecast: how many the limits allow, and their run through the shared rollout."""
 
 import zlib
 from functools import partial
@@ -9,16 +9,57 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jfm import limits
+from jfm.errors import InputError, warn
 from jfm.models.stages import StageModel, count_error, normal_error
 from jfm.projection.rollout import rollout
 from jfm.stages.forecasting import host
-from jfm.stages.forecasting.size import MANY_STAGES
+
+DEFAULT_MEMBERS = 4000
+# From here on, the host's way is the faster and the smaller one.
+MANY_STAGES = 11
+# Left to itself, a large forecast takes this share of what it may.
+_MODEST = 1 / 8
 
 _ERRORS = {"normal": normal_error, "count": count_error}
 
 
+def choose_members(
+    members: int | None, *, steps: int, stages: int, plots: int, sites: int, noise: str
+) -> int:
+    """The number of members of a forecast.
+
+    `members` if that is within the limits. By default 4,000, or fewer where that would be slow.
+    """
+    if members is not None and members < 1:
+        raise InputError(f"members must be at least 1, not {members}.")
+    work = limits.MAX_STAGE_WORK if noise == "none" else limits.MAX_NOISY_STAGE_WORK
+    # What one member adds to each limited amount, the limit, and the share of it that a default may take.
+    amounts = {
+        "members": (1, limits.MAX_MEMBERS, 1.0),
+        "steps × members × stages": (steps * stages, limits.MAX_STAGE_VALUES, 2 * _MODEST / sites),
+        "steps × members × stages² × plots": (steps * stages**2 * plots, work, _MODEST),
+    }
+    if noise == "fitted":
+        amounts["steps × members × stages × plots"] = (steps * stages * plots, limits.MAX_STAGE_VALUES, 0.5)
+        amounts["members × stages²"] = (stages**2, limits.MAX_MATRIX_VALUES, 1.0)
+    if members is None:
+        members = max(min(DEFAULT_MEMBERS, *(int(most * part / x) for x, most, part in amounts.values())), 1)
+        if members < DEFAULT_MEMBERS:
+            warn(f"This forecast is large, so it has {members:,} members only. See --members.")
+    for name, (each, most, _) in amounts.items():
+        if members * each > most:
+            fewer = f"Give at most {most // each:,} members, or" if most >= each else "Give"
+            raise InputError(
+                f"{name}: {members * each:,} is over the limit of {most:,}. {fewer} fewer years."
+            )
+    return members
+
+
 class Ensemble(eqx.Module):
-    """At each step each member takes the matrix of `pool` that `choice` names.
+    """The matrices and errors of a forecast's members.
+
+    At each step each member takes the matrix of `pool` that `choice` names.
 
     `noise` is "none", "demographic", "normal" or "count". The last two use `error`, which has a row for
     each matrix of the pool. With `untold`, some stages have an error of NaN, and get demographic noise.
@@ -62,7 +103,7 @@ def simulate(
     seed: int,
     name: str,
 ) -> Float[np.ndarray, "time member stage"]:
-    """One plot's counts on `areas`, the start included. Its luck follows from the seed and its `name`."""
+    """One plot's counts on `areas`, the start included. Its draws follow from the seed and `name`."""
     own = zlib.crc32(name.encode(), seed % 2**32)
     if ensemble.noise == "demographic" or (ensemble.noise == "none" and len(counts) >= MANY_STAGES):
         return host.simulate(ensemble.pool, ensemble.choice, ensemble.noise != "none", counts, areas, own)

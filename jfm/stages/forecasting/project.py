@@ -16,9 +16,8 @@ from jfm.io.tables.table import listing
 from jfm.models.stages import StageModel
 from jfm.stages.fitting.result import StageFit
 from jfm.stages.forecasting.environment import chances, draw_years
-from jfm.stages.forecasting.members import Ensemble
+from jfm.stages.forecasting.members import Ensemble, choose_members
 from jfm.stages.forecasting.result import Forecast, Projector, with_total
-from jfm.stages.forecasting.size import choose_members
 from jfm.stages.life_cycle import LifeCycle
 from jfm.stages.matrices.errors import draw_matrices
 from jfm.stages.matrices.matrix import SLACK, StageMatrix, alike, ends_of, notes_of, warn_of_ends
@@ -52,7 +51,7 @@ def _members(members: int | None, steps: int, visits: Visits, noise: str) -> int
 
 
 def _spread_over(draws: int, steps: int, members: int) -> np.ndarray:
-    """Each member keeps one draw for all its steps. Draws are taken evenly."""
+    """The draw of each member, which it keeps for all its steps. Draws are taken evenly."""
     return np.tile(np.arange(members) * draws // members, (steps, 1))
 
 
@@ -157,7 +156,7 @@ def _at_site(visits: Visits, site: str | None) -> Visits:
 
 
 def _noise_of(fit: StageFit, noise: str) -> str:
-    """A fit without counts has no error of its own."""
+    """The noise to simulate. A fit without counts has no error of its own."""
     return "demographic" if noise == "fitted" and np.isnan(fit.error).all() else noise
 
 

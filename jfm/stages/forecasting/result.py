@@ -42,7 +42,7 @@ class Forecast:
         observed: `site, year, stage, observed` at each census, over the plots that were counted.
         members: by site, every member's numbers.
         unit: "per ha" if areas are known, else "individuals".
-        notes: cautions, such as rates that rest on a prior alone.
+        notes: warnings, such as rates that rest on a prior alone.
         info: the settings of the run.
     """
 

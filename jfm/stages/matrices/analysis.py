@@ -1,18 +1,25 @@
-"""All that one matrix, or each of many draws, says about growth, life history and transients."""
+"""The analysis of one matrix, or of each of many draws: growth, life history and transients."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jfm.errors import InputError
 from jfm.io.tables.table import listing
-from jfm.stages.matrices import life_history, life_table
-from jfm.stages.matrices.matrix import SLACK, StageMatrix, ends_of, notes_of, warn_of_ends
+from jfm.stages.matrices import life_history
+from jfm.stages.matrices.matrix import SLACK, Matrices, StageMatrix, ends_of, notes_of, warn_of_ends
 from jfm.stages.matrices.perron import Dominant, Stack, Vectors, dominant
-from jfm.stages.matrices.result import Analysis
 from jfm.stages.names import stage_vector
-from jfm.stages.summary import NORMAL_95
+from jfm.stages.summary import NORMAL_95, describe
+
+Number = Float[np.ndarray, "*draw"]
+ByStage = Float[np.ndarray, "*draw stage"]
+Bounds = Float[np.ndarray, "*draw 2"]
 
 _ZERO = "lambda is 0: the life cycle has no loop, so every population dies out"
 _REPEATED = "lambda is a repeated eigenvalue: separate parts of the life cycle grow at the same rate"
@@ -20,6 +27,98 @@ _PERIODIC = "the life cycle is periodic, so a population never settles"
 _UNSPLIT = "the births were not named"
 _OVER_ONE = "survival above 1 gives chances above 1"
 _IMMORTAL = "survival is 1 or more in some stages, so the time spent in them is infinite"
+
+
+def _unknown() -> np.ndarray:
+    return np.array(np.nan)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Analysis:
+    """The growth rate, structure, life history and transients of a matrix.
+
+    With draws, each value has them as its first axis. A value that is NaN or infinite has its reason
+    in `undefined`. In a matrix, [i, j] is from stage j to stage i. Formulas are in docs/stages.md.
+    """
+
+    stages: tuple[str, ...]
+    step_years: float
+    lambda_: Number
+    annual_lambda: Number
+    lambda_se: Number
+    lambda_interval: Bounds
+    damping_ratio: Number
+    stable_stage: ByStage
+    reproductive_value: ByStage
+    reproductive_value_scaled: ByStage
+    sensitivity: Matrices
+    elasticity: Matrices
+    net_reproductive_rate: Number
+    generation_time_years: Number
+    life_expectancy_years: ByStage
+    fundamental_matrix: Matrices
+    reach_probability: Matrices
+    reactivity: Number
+    reactivity_bounds: Bounds
+    inertia: Number
+    inertia_bounds: Bounds
+    keyfitz_delta: Number
+    maturity_probability: Number = field(default_factory=_unknown)
+    age_at_maturity_years: Number = field(default_factory=_unknown)
+    longevity_years: Number = field(default_factory=_unknown)
+    damping_time_years: Number = field(default_factory=_unknown)
+    time_to_stable_years: Number = field(default_factory=_unknown)
+    undefined: dict[str, str]
+    notes: tuple[str, ...]
+    matrix: StageMatrix | None = None
+    born_in: str | None = None
+
+    def _values(self) -> dict[str, np.ndarray]:
+        names = [each.name for each in fields(self)][2:-4]
+        return {name.rstrip("_"): np.asarray(getattr(self, name)) for name in names}
+
+    def to_dict(self) -> dict[str, Any]:
+        """Numbers and lists, with None where undefined. Draws give their mean, and 95% `intervals`."""
+
+        def plain(value: np.ndarray) -> Any:
+            finite = np.isfinite(value)
+            return np.where(finite, value.astype(object), np.array(None)).tolist() if finite.any() else None
+
+        result: dict[str, Any] = {"stages": list(self.stages), "step_years": self.step_years}
+        if np.ndim(self.lambda_):
+            described = {name: describe(value) for name, value in self._values().items()}
+            result |= {name: plain(each["mean"]) for name, each in described.items()}
+            result["intervals"] = {
+                name: {key: plain(each[key]) for key in ("sd", "q025", "q975")}
+                for name, each in described.items()
+            }
+        else:
+            result |= {name: plain(value) for name, value in self._values().items()}
+        return result | {"undefined": self.undefined, "notes": list(self.notes)}
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each defined number and each value by stage. Draws give a mean and a 95% interval."""
+        draws, parts = np.ndim(self.lambda_), []
+        for name, value in self._values().items():
+            if value.ndim - draws < 2 and np.isfinite(value).any():
+                ends = name.endswith(("_bounds", "_interval"))
+                labels = [""] if value.ndim == draws else ["lower", "upper"] if ends else self.stages
+                columns = describe(value) if draws else {"value": value}
+                parts.append(pd.DataFrame({"quantity": name, "of": labels} | columns))
+        return pd.concat(parts, ignore_index=True)
+
+    def __repr__(self) -> str:
+        return "\n".join([self.summary().to_string(index=False), *self.notes])
+
+
+def largest_entries(
+    stages: Sequence[str], matrix: np.ndarray, name: str, most: int | None = 10
+) -> pd.DataFrame:
+    """The entries that are not 0, the largest in size first."""
+    target, source = np.nonzero(np.nan_to_num(matrix))
+    order = np.argsort(-abs(matrix[target, source]), kind="stable")[:most]
+    target, source, names = target[order], source[order], np.array(stages)
+    return pd.DataFrame({"from": names[source], "to": names[target], name: matrix[target, source]})
 
 
 class _Found:
@@ -88,8 +187,8 @@ def _add_ages(found: _Found, matrix: StageMatrix, stack: Stack, cohort: Vectors)
     chance = age = last = np.full(len(stack), np.nan)
     if matrix.survival is not None and matrix.births is not None:
         survival = matrix.survival.reshape(stack.shape)
-        chance, age = life_table.maturity(survival, matrix.births.reshape(stack.shape), cohort)
-        last = life_table.longevity(survival, cohort)
+        chance, age = life_history.maturity(survival, matrix.births.reshape(stack.shape), cohort)
+        last = life_history.longevity(survival, cohort)
     possible = np.where(chance > 1 + SLACK, np.nan, np.minimum(chance, 1))
     found.add("maturity_probability", possible, unsplit, (True, _OVER_ONE))
     barren = (chance == 0, "no newborn reaches a stage that gives birth")
@@ -105,7 +204,7 @@ def _add_settling(found: _Found, stack: Stack, growth: Dominant, start: Vectors,
     scaled, begun = stack / growth.root[:, None, None], np.where(settles[:, None], start, np.nan)
     found.add(
         "time_to_stable_years",
-        life_table.steps_to_stable(scaled, begun, growth.right, growth.left) * step_years,
+        life_history.steps_to_stable(scaled, begun, growth.right, growth.left) * step_years,
         (bool(np.isnan(start).any()), "neither a starting population nor the births were given"),
         *odd,
         (True, "the start never feeds the part of the life cycle that sets lambda"),
@@ -162,7 +261,7 @@ def analyze(
         _add_growth(found, matrix, stack, growth)
         _add_life_history(found, matrix, stack, growth)
         _add_transients(found, stack, growth, counts / counts.sum())
-        cohort = life_table.newborns(matrix, growth.right, born_in)
+        cohort = life_history.newborns(matrix, growth.right, born_in)
         _add_ages(found, matrix, stack, cohort)
         of_newborns = start is None and (matrix.births is not None or born_in is not None)
         _add_settling(found, stack, growth, cohort if of_newborns else counts[None], matrix.step_years)

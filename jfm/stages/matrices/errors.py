@@ -10,7 +10,7 @@ _SCORES = np.linspace(-5, 5, 201)
 
 
 def _beta_shapes(mean: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """No chance can have a variance above mean (1 - mean)."""
+    """The shapes of betas with these moments. No chance has a variance above mean (1 - mean)."""
     size = np.maximum(mean * (1 - mean) / error**2 - 1, 0.01)
     return mean * size, (1 - mean) * size
 

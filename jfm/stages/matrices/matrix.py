@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 from jfm import limits
 from jfm.errors import InputError, warn
 from jfm.io.tables.table import listing
-from jfm.stages.matrices.labels import are_numbers, match_labels
-from jfm.stages.matrices.notation import is_notation, parse_notation
+from jfm.stages.matrices.notation import are_numbers, is_notation, match_labels, parse_notation
 from jfm.stages.names import BIRTH, entry, positive
 
 Matrices = Float[np.ndarray, "*draw stage stage"]
@@ -75,7 +74,7 @@ class StageMatrix:
         clonal: C, offspring made without seed, given as `births` are.
         standard_errors: of the entries of A, taken as independent.
         covariance: instead, [j, i, k] is the covariance of A[i, j] and A[k, j].
-        notes: cautions that every result made from this matrix repeats.
+        notes: warnings that every result made from this matrix repeats.
     """
 
     def __init__(
@@ -207,7 +206,7 @@ def ends_of(matrix: StageMatrix) -> list[str]:
 
 
 def notes_of(matrices: Sequence[StageMatrix]) -> tuple[str, ...]:
-    """The cautions of the matrices that a result is made from. Each is given as a warning too."""
+    """The warnings of the matrices that a result is made from. Each is given as a warning too."""
     notes = tuple(dict.fromkeys(note for matrix in matrices for note in matrix.notes))
     for note in notes:
         warn(note)

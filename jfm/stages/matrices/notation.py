@@ -1,16 +1,43 @@
-"""A matrix written as code: MATLAB's [a b; c d], a list of lists, or R's matrix() and dput()."""
+"""Matrices as other programs write them: their row and column labels, and MATLAB's, Python's and R's code."""
 
 import re
+from collections.abc import Sequence
 from math import isqrt
 
 import numpy as np
 
 from jfm.errors import InputError
 
+_NUMBERED = re.compile(r"\[?,?(?:v|x|var|col|column|row)?[ _.]?(\d+),?\]?", re.IGNORECASE)
+
 _START = re.compile(r"\s*(?:[\w.]+\s*(?:=|<-)\s*)?(?=\[[\s\[]*[-+.\d]|(?:matrix|structure)\s*\()")
 _VECTOR = re.compile(r"\bc\(([^()]*)\)")
 _QUOTED = r'"(?:[^"\\]|\\.)*"|' + r"'[^']*'"
 _DIMNAMES = re.compile(rf"\bc\(((?:\s*(?:{_QUOTED})\s*,?)+)\s*\)")
+
+
+def are_numbers(names: Sequence[str]) -> bool:
+    """Whether names only count, from 0 or 1, as in 1, V1, X1, Var1 or [,1]."""
+    found = [int(match[1]) if (match := _NUMBERED.fullmatch(name)) else -1 for name in names]
+    return found in (list(range(len(names))), list(range(1, len(names) + 1)))
+
+
+def _bare(name: str) -> str:
+    """What R's make.names keeps: it turns punctuation into dots, and may put an X in front."""
+    return re.sub(r"[\W_]", "", name.casefold()).removeprefix("x")
+
+
+def match_labels(header: Sequence[str], rows: Sequence[str]) -> tuple[list[str], list[int]] | None:
+    """The stages in the header's order, and the row of each. None if the two name different things."""
+    in_order = list(range(len(header)))
+    for spell in (str.casefold, _bare):
+        across, down = list(map(spell, header)), list(map(spell, rows))
+        if across == down or (len(set(down)) == len(down) and sorted(across) == sorted(down)):
+            order = in_order if across == down else [down.index(name) for name in across]
+            return list(header) if spell is str.casefold else [rows[place] for place in order], order
+    if are_numbers(rows) or not any(rows):
+        return list(header), in_order
+    return (list(rows), in_order) if are_numbers(header) else None
 
 
 def _code(text: str) -> str:

@@ -22,7 +22,10 @@ TIE = 1e-12
 
 @dataclass(frozen=True)
 class Dominant:
-    """`right` and `left` sum to 1, and are NaN where not unique. `second` is the next largest modulus."""
+    """The dominant eigenvalue and its eigenvectors.
+
+    `right` and `left` sum to 1, and are NaN where not unique. `second` is the next largest modulus.
+    """
 
     root: Numbers
     second: Numbers

@@ -18,9 +18,9 @@ from jfm.stages.life_cycle import LifeCycle
 from jfm.stages.matrices.matrix import warn_of_ends
 from jfm.stages.names import BIRTH, MOVE, as_list, entry, positive, stage_index
 from jfm.stages.reading import checks, columns, fates, wide
-from jfm.stages.reading.coding import Coding
-from jfm.stages.reading.offspring import Fertility, evident_fertility, named_fertility, read_offspring
+from jfm.stages.reading.coding import Coding, Fertility, evident_fertility, named_fertility, read_offspring
 from jfm.stages.reading.stems import STEM, read_stems
+from jfm.stages.reading.unread_columns import warn_of_columns
 
 _SHARED = (("site",), ("plot",), ("stage",), columns.TAG, columns.YEAR)
 _PAIRED = (("fate",), columns.COUNT, fates.INTERVAL, fates.END)
@@ -156,7 +156,7 @@ def census_of(
         stages=names, parentage=parentage, counted=counted, known_rates=known_rates or {}, **found
     )
     has_births = bool(fertility or parentage.any()) or any(BIRTH in rate for rate in census.known_rates)
-    checks.warn_of_columns(table, [*read, *(each.column for each in fertility)], census, has_births)
+    warn_of_columns(table, [*read, *(each.column for each in fertility)], census, has_births)
     warn_of_ends(checks.ends_of(census))
     return census
 
@@ -169,7 +169,10 @@ def _at_site(table: Table, site: str) -> Table:
 
 
 def _with_rates_of(cycle: LifeCycle, census: Census) -> Census:
-    """A life cycle's values stand where they are its only ones, or where the census has nothing to say."""
+    """The census with a life cycle's known rates.
+
+    A life cycle's values stand where they are its only ones, or where the census has nothing to say.
+    """
     followed, rates = set(census.transitions.query("fate != '' and count > 0")["stage"]), {}
     for rate in cycle.rates:
         target, source = entry(rate, BIRTH if rate in cycle.births else MOVE, census.stages)

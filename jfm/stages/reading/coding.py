@@ -1,14 +1,16 @@
-"""How a census is written down: its stages or sizes, and its codes for death and dormancy."""
+"""How a census is written down: its stages or sizes, its codes for death and dormancy, and its offspring."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jfm.errors import InputError
+from jfm.errors import InputError, warn
+from jfm.io.tables.cells import is_number
 from jfm.io.tables.table import Table, listing
-from jfm.stages.names import DEAD, DEATHS, as_list
+from jfm.stages.names import DEAD, DEATHS, as_list, positive
 from jfm.stages.reading.columns import UNKNOWN
 
 DORMANT = "dormant"
@@ -66,3 +68,48 @@ class Coding:
         mend = f"Use one of {listing([*stages, DEAD], 20)}, or say what it means with --dead or --dormant"
         table.refuse(names.isna().to_numpy(), column, f"'{{}}' is not a stage. {mend}")
         return names.to_numpy(object)
+
+
+class Fertility(NamedTuple):
+    """A column of offspring: each unit in `column` makes `factor` offspring in `stage`."""
+
+    stage: str
+    column: str
+    factor: float = 1.0
+
+
+def named_fertility(table: Table, item: str) -> Fertility:
+    """From STAGE, STAGE=COLUMN or STAGE=COLUMN*FACTOR."""
+    stage, found, source = item.rpartition("=")
+    if not found or table.find(item):
+        return Fertility(item, table.require(item))
+    column, _, factor = source.partition("*")
+    if factor and not is_number(factor.strip()):
+        raise InputError(f"Cannot read the offspring {item!r}. Write it like seedling=fruits*0.3.")
+    scale = positive(float(factor.replace(",", ".") or 1), f"The factor in {item}")
+    return Fertility(stage.strip(), table.require(column.strip()), scale)
+
+
+def evident_fertility(table: Table, stages: Sequence[str], taken: Collection[str | None]) -> list[Fertility]:
+    """The columns of numbers that are named as stages are."""
+    found = []
+    for stage in stages:
+        column = table.find(stage)
+        if (
+            column
+            and column not in taken
+            and all(is_number(x) for x in set(table.text(column, False)) - {""})
+        ):
+            found.append(Fertility(stage, column))
+            warn(
+                f"{table.name}: column {table.header(column)} is read as each one's offspring in that stage."
+            )
+    return found
+
+
+def read_offspring(table: Table, fertility: Sequence[Fertility], stages: Sequence[str]) -> np.ndarray:
+    """A row for each of the table's, with NaN where a cell is empty."""
+    born = np.zeros((len(table), len(stages)))
+    for stage, column, factor in fertility:
+        born[:, stages.index(stage)] += factor * table.numbers(column, required=False, minimum=0)
+    return born

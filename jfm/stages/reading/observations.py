@@ -14,7 +14,7 @@ from jfm.stages.life_cycle import LifeCycle
 from jfm.stages.matrices import graph
 from jfm.stages.names import DEAD, MOVE
 from jfm.stages.reading import columns
-from jfm.stages.reading.telling import warn_of_ignored
+from jfm.stages.reading.unread_columns import warn_of_names
 from jfm.stages.visits import ONE_SITE, Visits, whole_steps
 
 COUNT_COLUMNS = ("site", "plot", "year", "stage", "count", "area_m2")
@@ -42,10 +42,10 @@ def _long_counts(table: Table, stages: Sequence[str], whole: bool) -> pd.DataFra
 
 
 def read_visits(table: Table, cycle: LifeCycle, *, whole: bool = False) -> Visits:
-    """A column `area_m2` takes the place of the life cycle's areas."""
+    """Read counts by stage. A column `area_m2` takes the place of the life cycle's areas."""
     stages, rows = pd.Index(cycle.stages), _long_counts(table, cycle.stages, whole)
     read = [table.find(name) for name in (*COUNT_COLUMNS, *columns.YEAR, *columns.COUNT, *cycle.stages)]
-    warn_of_ignored(table, read, [name for name in ("site", "area_m2") if not table.find(name)])
+    warn_of_names(table, read, [name for name in ("site", "area_m2") if not table.find(name)])
     grouped = rows.groupby(["site", "plot", "year"])
     cell = grouped.ngroup().to_numpy(), stages.get_indexer(rows["stage"])
     heads = grouped["row"].first().reset_index()

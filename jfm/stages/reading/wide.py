@@ -2,8 +2,6 @@
 
 import re
 
-import numpy as np
-
 from jfm.errors import warn
 from jfm.io.tables.cells import key
 from jfm.io.tables.grid import Column
@@ -31,7 +29,10 @@ def is_wide(table: Table) -> bool:
 
 
 def lengthened(table: Table, measure: str, renamed: dict[str, str]) -> Table:
-    """`measure` is the column that a lone or nameless set of years holds: the stage, or the size."""
+    """The census with a row for each individual and year.
+
+    `measure` is the column that a lone or nameless set of years holds: the stage, or the size.
+    """
     if not (families := _families(table, _DATED)):
         families = _families(table, _NUMBERED)
         warn(f"{table.name}: the numbered censuses are taken as years. If not, name them like stage_2019.")
@@ -42,13 +43,12 @@ def lengthened(table: Table, measure: str, renamed: dict[str, str]) -> Table:
         families = {measure: next(iter(families.values()))}
     measured = [family for name, family in families.items() if key(name) == key(measure)]
     longest = max(measured or list(families.values()), key=len)
-    years = sorted(longest)
-    rows, blank = np.tile(np.arange(len(table)), len(years)), np.full(len(table), "", object)
-    long = {column: table.column(column).take(rows) for column in table.columns if column not in spread}
-    long["year"] = Column.of(np.repeat(years, len(table)))
-    if not table.find(*columns.TAG):
-        long["tag"] = Column.of(table.rows[rows])
-    for name, family in families.items():
-        parts = [table.column(family[year]).values() if year in family else blank for year in years]
-        long[name] = Column.of(np.concatenate(parts))
-    return table.with_columns(long, table.rows[rows])
+    tags = {} if table.find(*columns.TAG) else {"tag": Column.of(table.rows)}
+    blank = Column.constant("", len(table))
+    blocks = [
+        {"year": Column.constant(str(year), len(table))}
+        | tags
+        | {name: table.column(family[year]) if year in family else blank for name, family in families.items()}
+        for year in sorted(longest)
+    ]
+    return table.melt(blocks, spread)

@@ -12,11 +12,11 @@ from jfm.report.findings import Findings
 from jfm.report.parts import Chapter, Grid, Section, chart, rate_grid, significant
 from jfm.report.style import axis, colour
 from jfm.stages.diagram import draw_arrows, draw_shades
-from jfm.stages.matrices.life_table import life_table
-from jfm.stages.matrices.result import largest_entries
+from jfm.stages.matrices.analysis import largest_entries
+from jfm.stages.matrices.life_history import life_table
 
 if TYPE_CHECKING:
-    from jfm.stages.matrices.result import Analysis
+    from jfm.stages.matrices.analysis import Analysis
 
 KIND = "stage analysis"
 _DRAWN, TABULATED = 7, 15
@@ -141,8 +141,8 @@ def sections(found: Findings, where: str = "") -> list[Section]:
                 "The rates that matter most", largest_entries(stages, arrays["elasticity"], "elasticity")
             )
         )
-    told = [Section(f"Life cycle{where}", "An elasticity is a rate's share in λ.", charts, tables)]
-    told += [_life(found, where)] if "life_table" in found.tables else []
+    leading = [Section(f"Life cycle{where}", "An elasticity is a rate's share in λ.", charts, tables)]
+    leading += [_life(found, where)] if "life_table" in found.tables else []
     undefined = found.facts["undefined"]
     reasons = [
         f"No {', '.join(name for name in undefined if undefined[name] == why)}: {why}."
@@ -150,7 +150,7 @@ def sections(found: Findings, where: str = "") -> list[Section]:
     ]
     remarks = [note for note in found.facts["notes"] if note not in found.facts["cautions"]]
     return [
-        *told,
+        *leading,
         Section(f"All values{where}", " ".join([*remarks, *reasons]), [], [rate_grid("Values", summary, 4)]),
     ]
 

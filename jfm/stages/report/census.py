@@ -51,7 +51,7 @@ def _counts(census: Census) -> pd.DataFrame:
 
 
 def findings(census: Census, method: str = "mean", seed: int = 0) -> Findings:
-    with recorded_warnings() as cautions:
+    with recorded_warnings() as warned:
         matrix = census.matrix(method=method)
     found, yearly, rows = analysis.findings(analyze(matrix)), census.yearly_matrices(), census.transitions
     known = rows[rows["fate"] != ""]
@@ -76,12 +76,12 @@ def findings(census: Census, method: str = "mean", seed: int = 0) -> Findings:
         f"yearly_{name}": np.stack([getattr(x, name) for x in yearly.values()])
         for name in ("survival", "births")
     }
-    facts = {"method": method, "data": extent(census), "cautions": cautions}
+    facts = {"method": method, "data": extent(census), "cautions": warned}
     info = found.info | {
         "method": method,
         "seed": seed,
         "known_rates": dict(census.known_rates),
-        "warnings": cautions,
+        "warnings": warned,
     }
     return Findings(KIND, found.tables | tables, found.facts | facts, found.arrays | arrays, info)  # type: ignore[operator]
 

@@ -83,12 +83,12 @@ def _site(found: Findings, site: str, where: str) -> tuple[str, list[tuple[str, 
 
 def chapter(found: Findings) -> Chapter:
     sites = list(found.tables["summary"]["site"].unique())
-    told = [_site(found, site, f" at {site}" * (len(sites) > 1)) for site in sites[:_SITES]]
-    answer = [*(each[0] for each in told), *found.facts["cautions"], found.facts["spread"]]
+    by_site = [_site(found, site, f" at {site}" * (len(sites) > 1)) for site in sites[:_SITES]]
+    answer = [*(each[0] for each in by_site), *found.facts["cautions"], found.facts["spread"]]
     answer += [f"The first {_SITES} of {len(sites)} sites are shown. summary.csv has all."] * (
         len(sites) > _SITES
     )
-    sections = [each[2] for each in told]
+    sections = [each[2] for each in by_site]
     if (check := found.tables.get("hindcast")) is not None:
         text = (
             f"{check['inside'].sum()} of {len(check)} later counts lie inside their 95% interval. They were "
@@ -97,4 +97,4 @@ def chapter(found: Findings) -> Chapter:
         shown = check[["site", "origin", "year", "stage", "mean", "q025", "q975", "observed", "inside"]]
         shown = shown.assign(**{name: shown[name].map("{:g}".format) for name in ("origin", "year")})
         sections.append(Section("Hindcast", text, [], [rate_grid("Forecasts from earlier censuses", shown)]))
-    return Chapter("Stage forecast", answer, [x for each in told for x in each[1]], sections, found.info)
+    return Chapter("Stage forecast", answer, [x for each in by_site for x in each[1]], sections, found.info)

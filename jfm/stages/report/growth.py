@@ -15,7 +15,7 @@ KIND = "stage growth"
 
 
 def findings(growth: "StochasticGrowth", matrices: pd.DataFrame | None = None) -> Findings:
-    """`matrices` lists those that the steps drew from."""
+    """The growth rate as findings. `matrices` lists those that the steps drew from."""
     values = {"log_lambda": growth.log_lambda, "lambda": float(np.exp(growth.log_lambda))}
     values |= {"log_lambda_q025": growth.interval[0], "log_lambda_q975": growth.interval[1]}
     values["approximation"] = growth.approximation

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from jfm.report.findings import Findings
 from jfm.report.parts import Chapter, Section, chart, rate_grid, significant
 from jfm.report.style import axis, colour, short
-from jfm.stages.matrices.result import largest_entries
+from jfm.stages.matrices.analysis import largest_entries
 
 if TYPE_CHECKING:
-    from jfm.stages.matrices.response import Response
+    from jfm.stages.matrices.perturbation import Response
 
 KIND = "stage response"
 _TREATMENTS, _BARS = 12, 10

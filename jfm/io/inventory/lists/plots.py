@@ -26,7 +26,10 @@ def _heads_rows(texts: np.ndarray) -> bool:
 
 
 def fill_down(table: Table) -> Table:
-    """A tally sheet names a plot only in its first row, and there also its stand, date and design."""
+    """The table with the empty cells of a tally sheet filled from above.
+
+    A tally sheet names a plot only in its first row, and there also its stand, date and design.
+    """
     places = (*columns.PLOT, *columns.OTHER_PLOTS, *columns.SUBPLOT)
     texts: dict[str, tuple[np.ndarray, bool]] = {}
     for name in (*places, *columns.SITES, *columns.YEAR, *columns.CENSUS, *columns.DESIGN_NAMES):

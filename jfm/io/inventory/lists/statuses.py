@@ -66,7 +66,7 @@ def status_words(options: ReadOptions) -> dict[str, str]:
 
 
 def code_key(text: str) -> str:
-    """Case and spacing do not matter, but -1 is not 1, and + is not *."""
+    """A status code without its case and spacing. -1 is not 1, and + is not *."""
     text = re.sub(r"\.0$", "", text)
     return cells.key(text) if re.search(r"[^\W\d_]", text) else text
 

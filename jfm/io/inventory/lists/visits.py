@@ -8,7 +8,7 @@ import pandas as pd
 
 from jfm.errors import InputError, warn
 from jfm.io.inventory import columns
-from jfm.io.inventory.lists.gaps import without_rare_faults
+from jfm.io.inventory.lists.incomplete import without_rare_faults
 from jfm.io.inventory.questions import Answer, ask
 from jfm.io.inventory.records import VISIT_YEARS
 from jfm.io.tables import cells

@@ -45,7 +45,10 @@ def read_design(table: Table) -> pd.DataFrame:
 
 
 def _nested(design: pd.DataFrame, dbh_cm: np.ndarray, constants: Mapping[str, float | str]) -> pd.DataFrame:
-    """A constant such as plot_radius_m_from_20_cm is the design of the trees from that diameter up."""
+    """The design of each row in nested plots.
+
+    A constant such as plot_radius_m_from_20_cm is the design of the trees from that diameter up.
+    """
     rings = [
         (float(match[2].replace("_", ".")) * columns.DBH.units[match[3]], match[1], value)
         for name, value in constants.items()
@@ -67,7 +70,7 @@ def prism_weight(baf: np.ndarray, dbh_cm: np.ndarray) -> np.ndarray:
 
 
 def _mapped_area(table: Table) -> Answer:
-    """A mapped plot is about as large as the rectangle around its stems, in whole 10 m."""
+    """A guess at a mapped plot's area: the rectangle around its stems, in whole 10 m."""
     sides = [table.column(col).texts for name in ("gx", "gy") if (col := table.find(name))]
     metres = [
         max((cells.number(x, "point") for x in side if cells.is_number(x)), default=0) for side in sides
@@ -79,12 +82,18 @@ def _mapped_area(table: Table) -> Answer:
 
 
 def _count_column(table: Table, tagged: bool) -> str | None:
-    """Beside a tag, a number of stems may be those of one tree, so only the plainest names count there."""
+    """The column that counts the trees of a row.
+
+    Beside a tag, a number of stems may be those of one tree, so only the plainest names count there.
+    """
     return table.take("count", *columns.COUNT, *(() if tagged else columns.OTHER_COUNTS))
 
 
 def _check_subplots(table: Table, trees: pd.DataFrame, given: np.ndarray) -> None:
-    """FIA's trees per acre are for its four subplots together, which FVS's tables call plots."""
+    """Ask whether a stand's plots 1 to 4 are FIA's subplots.
+
+    FIA's trees per acre are for its four subplots together, which FVS's tables call plots.
+    """
     col = table.find(*columns.PLOT)
     if col is None or "stand" not in table.roles.values() or not set(table.text(col, False)) <= set("1234"):
         return

@@ -23,31 +23,15 @@ _VARYING = {
 CELLS, DBH_UNIT = "cells", columns.DBH_UNIT
 
 
-def _stack(parts: list[Column]) -> Column:
-    offsets = np.cumsum([0, *(len(part.texts) for part in parts)])
-    codes = np.concatenate([part.codes + offset for part, offset in zip(parts, offsets, strict=False)])
-    return Column(codes, [text for part in parts for text in part.texts])
-
-
-def _melt(table: Table, blocks: list[dict[str, Column]], used: Iterable[str], kept: np.ndarray) -> Table:
-    """A copy of the table for each block of new columns, without the `used` ones, in the rows `kept`."""
-    names, blank = dict.fromkeys(name for block in blocks for name in block), Column.constant("", len(table))
-    long = {name: _stack([block.get(name, blank) for block in blocks]) for name in names}
-    for col in table.columns:
-        if col not in used and col not in long:
-            long[col] = _stack([table.column(col)] * len(blocks))
-    # Sorted by line, so that an error names the first faulty row.
-    rows = np.tile(table.rows, len(blocks))
-    order = np.flatnonzero(kept)[np.argsort(rows[kept], kind="stable")]
-    return table.with_columns({name: column.take(order) for name, column in long.items()}, rows[order])
-
-
 def _is_filled(text: str) -> bool:
     return text.casefold() not in cells.MISSING
 
 
 def _by_year(table: Table, dated: dict[str, tuple[str, str]], options: ReadOptions) -> Table:
-    """A cell holds a diameter, a word such as "dead", or nothing if the tree was not there."""
+    """A table with a diameter column for each year, made long.
+
+    A cell holds a diameter, a word such as "dead", or nothing if the tree was not there.
+    """
     words, size = statuses.STATUSES | statuses.status_words(options), len(table)
     unit = cells.normalise(str(options.constants.get(DBH_UNIT, "")))
     blocks: dict[str, dict[str, Column]] = {}
@@ -85,7 +69,7 @@ def _by_year(table: Table, dated: dict[str, tuple[str, str]], options: ReadOptio
         for block in blocks.values():
             block["tree"] = Column.of(table.rows)
     table.roles["census"] = "census"
-    return _melt(table, list(blocks.values()), dated, np.concatenate(present))
+    return table.melt(list(blocks.values()), dated, np.concatenate(present))
 
 
 def _by_species(table: Table, named: list[str], options: ReadOptions) -> Table:
@@ -102,7 +86,7 @@ def _by_species(table: Table, named: list[str], options: ReadOptions) -> Table:
     blocks = [
         {"species": Column.constant(table.header(col), len(table)), unit: table.column(col)} for col in named
     ]
-    return _melt(table, blocks, named, np.concatenate([table.column(col).where(_is_filled) for col in named]))
+    return table.melt(blocks, named, np.concatenate([table.column(col).where(_is_filled) for col in named]))
 
 
 def lengthen(table: Table, groups: Iterable[str], options: ReadOptions) -> Table:

@@ -8,7 +8,7 @@ import pandas as pd
 from jfm.errors import InputError, warn
 from jfm.io import units
 from jfm.io.inventory import columns
-from jfm.io.inventory.lists.gaps import RARE, without_rare_faults
+from jfm.io.inventory.lists.incomplete import RARE, without_rare_faults
 from jfm.io.inventory.questions import OPEN, Answer, Unclear, ask
 from jfm.io.tables import cells
 from jfm.io.tables.table import Table, listing
@@ -21,7 +21,7 @@ _LARGEST_CM, _LARGEST_GIANT_CM, _LARGEST_MEDIAN_CM = 450, 1200, 120
 
 
 def _midpoints(table: Table, col: str) -> np.ndarray:
-    """Classes such as 10-15. An open class, 80+, is taken to be as wide as the highest closed one."""
+    """The midpoints of classes such as 10-15. An open class, 80+, is as wide as the last closed one."""
     decimal = table.decimal(col)
     matches = filter(None, map(_CLASS.fullmatch, table.column(col).texts))
     bounds = {each[0]: (each[1], each[2]) for each in matches}

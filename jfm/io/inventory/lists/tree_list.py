@@ -8,12 +8,12 @@ import pandas as pd
 
 from jfm.errors import InputError, warn
 from jfm.io.inventory import columns, sites
+from jfm.io.inventory.lists import diameters, weights
 from jfm.io.inventory.lists import plots as plot_ids
-from jfm.io.inventory.lists import stems, weights
-from jfm.io.inventory.lists.gaps import Gap, leave_out
-from jfm.io.inventory.lists.ignored import check_ignored
-from jfm.io.inventory.lists.layouts import Layout, recognise
+from jfm.io.inventory.lists.formats import FileFormat, recognise
+from jfm.io.inventory.lists.incomplete import MissingValues, leave_out
 from jfm.io.inventory.lists.statuses import read_status
+from jfm.io.inventory.lists.unread_columns import check_unread_columns
 from jfm.io.inventory.lists.visits import read_years
 from jfm.io.inventory.lists.wide import lengthen
 from jfm.io.inventory.names import ALL_OTHERS, SKIP, Names
@@ -61,11 +61,11 @@ def _drop_copies(table: Table, trees: pd.DataFrame) -> None:
     exclude(trees, copies, "repeats an earlier row")
 
 
-class _List:
+class _TreeList:
     """One tree list as it is read. A step that fails leaves a neutral value, so the others can ask too."""
 
-    def __init__(self, table: Table, layout: Layout, options: ReadOptions) -> None:
-        self.table, self.layout, self.options, self.questions = table, layout, options, Questions()
+    def __init__(self, table: Table, file_format: FileFormat, options: ReadOptions) -> None:
+        self.table, self.file_format, self.options, self.questions = table, file_format, options, Questions()
         self.plot, self.tag, self.species = (
             np.full(len(table), text, dtype=object) for text in ("1", "", "999")
         )
@@ -82,12 +82,12 @@ class _List:
             if "subplot" in self.options.columns:  # without tags nothing reads it, but it is answered
                 table.take("subplot", "subplot")
         with part():
-            self.status, self.cols["status"] = read_status(table, self.options, self.layout.statuses)
+            self.status, self.cols["status"] = read_status(table, self.options, self.file_format.statuses)
         # Empty cells show even where the others cannot be read yet, so that one run asks about both.
         with part():
             if not columns.DBH.find(table) and (col := table.find(*columns.DBH.stems)):
                 self.dbh = np.where(table.text(col, False) == "", np.nan, 1)
-            self.dbh, self.cols["dbh"] = stems.read_diameters(table)
+            self.dbh, self.cols["dbh"] = diameters.read_diameters(table)
         with part():
             named = self.cols["species"] = table.find(*columns.SPECIES, "genus") or _no_species(table)
             if ALL_OTHERS not in names.own:
@@ -102,10 +102,10 @@ class _List:
         self.live = (self.status == "live") & ~self.blank & ~unwanted
         if col := self.cols["dbh"]:
             with part():
-                self.dbh = stems.check_diameters(table, col, self.dbh, self.species, self.live)
+                self.dbh = diameters.check_diameters(table, col, self.dbh, self.species, self.live)
 
     def read_places(self, plot_table: Table | None) -> bool:
-        """Plots and visits. Whether both are now known."""
+        """Read plots and visits, and return whether both are now known."""
         known = False
         with self.questions.part():
             self.plot, self.listed = plot_ids.read_ids(self.table, plot_table)
@@ -119,7 +119,7 @@ class _List:
             self.year, self.dated = year, True
         return known
 
-    def gaps(self, weight: np.ndarray) -> list[Gap]:
+    def gaps(self, weight: np.ndarray) -> list[MissingValues]:
         table, unsized = self.table, self.live & ~(self.dbh > 0)
         by_role = {
             role: table.columns[table.headers.index(header)]
@@ -127,12 +127,16 @@ class _List:
             if header in table.headers
         }
         return [
-            Gap(self.plot == "", by_role.get("plot"), "a row needs a plot"),
-            Gap(np.isnan(self.year) & self.dated, by_role.get("year"), "a row needs a date"),
-            Gap(unsized & self.unstated, self.cols["status"], "a tree needs a status or a diameter"),
-            Gap(unsized & ~self.unstated, self.cols["dbh"], "a live tree needs a diameter"),
-            Gap(self.live & (self.species == ""), self.cols["species"], "a live tree needs a species"),
-            Gap(
+            MissingValues(self.plot == "", by_role.get("plot"), "a row needs a plot"),
+            MissingValues(np.isnan(self.year) & self.dated, by_role.get("year"), "a row needs a date"),
+            MissingValues(
+                unsized & self.unstated, self.cols["status"], "a tree needs a status or a diameter"
+            ),
+            MissingValues(unsized & ~self.unstated, self.cols["dbh"], "a live tree needs a diameter"),
+            MissingValues(
+                self.live & (self.species == ""), self.cols["species"], "a live tree needs a species"
+            ),
+            MissingValues(
                 self.live & ~unsized & np.isnan(weight),
                 None,
                 "a live tree needs a weight, a count or its plot's area",
@@ -152,7 +156,7 @@ def _measures(table: Table) -> dict[str, np.ndarray]:
     return found
 
 
-def read_tidy(
+def read_tree_list(
     source: Table,
     plot_table: Table | None,
     names: Names,
@@ -161,16 +165,19 @@ def read_tidy(
     partial: bool = False,
     reasons: np.ndarray | None = None,
 ) -> Draft:
-    """`partial` says that the plot table also serves other lists. `reasons` leave rows out, unless ""."""
+    """Read a tree list or a stand table, with its plot table if it has one.
+
+    `partial` says that the plot table also serves other lists. `reasons` leave rows out, unless "".
+    """
     tables = [source] if plot_table is None else [source, plot_table]
     groups: Iterable[str] = (*names.groups.values(), *names.lookup)
-    table, layout = recognise(lengthen(plot_ids.fill_down(source), groups, options))
+    table, file_format = recognise(lengthen(plot_ids.fill_down(source), groups, options))
     if not len(table) and plot_table is None:
         raise InputError(
             f"{table.name} has a header and no trees. For an empty stand, list it in a plot table."
         )
     unwanted = np.zeros(len(table), dtype=bool) if reasons is None else reasons != ""
-    found = _List(table, layout, options)
+    found = _TreeList(table, file_format, options)
     questions = found.questions
     found.read_stems(names, unwanted)
     placed = found.read_places(plot_table)
@@ -209,13 +216,13 @@ def read_tidy(
     if len(table) and (plot_table is None or "plot" in plot_table.roles.values() or not questions):
         with questions.part():
             trees["trees_per_ha"] = weights.read_weights(table, trees, plots, options)
-    check_ignored(table, trees, layout, questions, placed)
+    check_unread_columns(table, trees, file_format, questions, placed)
 
     void, left_out = np.zeros(len(table), dtype=bool), ""
     with questions.part():
         weight = np.ones(len(table)) if questions else trees["trees_per_ha"].to_numpy()
         exclude(trees, found.live & (weight == 0), "stands for no trees")
-        excused = found.live & ~(found.dbh > 0) & layout.unmeasured
+        excused = found.live & ~(found.dbh > 0) & file_format.unmeasured
         void, left_out = leave_out(table, trees, found.gaps(weight), excused, options.skip_incomplete)
     questions.roles = {header: table.roles[header] for header in table.written if header in table.roles}
     questions.settle()
@@ -241,5 +248,5 @@ def read_tidy(
         trees = pd.concat([trees, notes.assign(plot="")], ignore_index=True)
     plots = plots.drop(columns=list(weights.DESIGN), errors="ignore")
     return Draft(
-        trees, plots, visits, tables, plot_table is not None, layout.name, others, attributes=attributes
+        trees, plots, visits, tables, plot_table is not None, file_format.name, others, attributes=attributes
     )

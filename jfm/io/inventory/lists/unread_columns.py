@@ -14,7 +14,7 @@ import pandas as pd
 from jfm.errors import warn
 from jfm.io.inventory import columns
 from jfm.io.inventory.lists import statuses
-from jfm.io.inventory.lists.layouts import Layout
+from jfm.io.inventory.lists.formats import FileFormat
 from jfm.io.inventory.lists.visits import year_in
 from jfm.io.inventory.questions import OPEN, Answer, Questions, ask
 from jfm.io.inventory.records import basal_areas
@@ -64,7 +64,7 @@ _OTHERS = {
 _ROLES = {"status": "status", "tally": "count", "visit": "year", "site": "site"}
 
 
-class _Suspect:
+class _UnreadColumn:
     """A column that was not read, beside the trees that were."""
 
     def __init__(self, table: Table, col: str, trees: pd.DataFrame, visit: np.ndarray) -> None:
@@ -73,8 +73,7 @@ class _Suspect:
         filled = [None if text.casefold() in cells.MISSING else text for text in column.texts]
         self.code, texts = pd.factorize(np.array(filled, dtype=object)[column.codes])
         self.texts: list[str] = list(texts)
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|\d+", "_", table.header(col).replace("#", " no "))
-        self.words = [word for word in cells.normalise(spaced).split("_") if word]
+        self.words = cells.words(re.sub(r"\d+", "_", table.header(col).replace("#", " no ")))
 
     def named(self, kind: str) -> bool:
         return any(_NAMES[kind].fullmatch(word) for word in self.words)
@@ -212,25 +211,30 @@ class _Suspect:
         )
 
 
-_CHECKS: dict[str, Callable[[_Suspect], str | None]] = {
-    "status": _Suspect.status,
-    "visit": _Suspect.census,
-    "site": _Suspect.site,
-    "tally": _Suspect.tally,
+_CHECKS: dict[str, Callable[[_UnreadColumn], str | None]] = {
+    "status": _UnreadColumn.status,
+    "visit": _UnreadColumn.census,
+    "site": _UnreadColumn.site,
+    "tally": _UnreadColumn.tally,
 }
 
 
-def check_ignored(
-    table: Table, trees: pd.DataFrame, layout: Layout, questions: Questions, placed: bool
+def check_unread_columns(
+    table: Table, trees: pd.DataFrame, file_format: FileFormat, questions: Questions, placed: bool
 ) -> None:
-    """Until the rows are `placed` in plots and visits, only a status or a tally can be told."""
+    """Ask about each unread column that could change the result, or warn of it.
+
+    Until the rows are `placed` in plots and visits, only a status or a tally can be told.
+    """
     checks = {kind: check for kind, check in _CHECKS.items() if placed or kind in ("status", "tally")}
-    unread = [col for col in table.unread() if not layout.knows(table.header(col)) and col[:7] != "column_"]
+    unread = [
+        col for col in table.unread() if not file_format.knows(table.header(col)) and col[:7] != "column_"
+    ]
     if not unread or not len(table):
         return
     visit, doubtful = trees.groupby(["plot", "year"], dropna=False).ngroup().to_numpy(), []
     for col in unread:
-        suspect, header = _Suspect(table, col, trees, visit), table.header(col)
+        suspect, header = _UnreadColumn(table, col, trees, visit), table.header(col)
         if not suspect.texts:
             continue
         kind, why = next(((kind, why) for kind, check in checks.items() if (why := check(suspect))), ("", ""))

@@ -1,4 +1,4 @@
-"""Published layouts of tree lists: the columns that give each away, and what their names and codes mean."""
+"""Published formats of tree lists: the columns that give each away, and what their names and codes mean."""
 
 import re
 from collections.abc import Mapping
@@ -16,11 +16,12 @@ _DAYS_TO_1960 = 21_916  # from the spreadsheets' day zero
 
 
 @dataclass(frozen=True)
-class Layout:
-    """
+class FileFormat:
+    """A published format of tree lists, such as ForestGEO's.
+
     Attributes:
         signs: the table has a column of each of these sets.
-        names: jfm's name to the layout's, where jfm would not find it.
+        names: jfm's name to the format's, where jfm would not find it.
         hidden: names that mean something else here than they do to jfm.
         published: a pattern for the other columns, which are known to leave the result alone.
         unmeasured: live stems without a diameter are part of the protocol, and no sign of a broken file.
@@ -38,7 +39,7 @@ class Layout:
         return bool(self.published) and re.fullmatch(self.published, cells.key(header)) is not None
 
 
-FORESTGEO = Layout(
+FORESTGEO = FileFormat(
     "ForestGEO",
     signs=(
         ("sp", "mnemonic", "spcode"),
@@ -55,7 +56,7 @@ FORESTGEO = Layout(
     ),
     unmeasured=True,
 )
-NEON = Layout(
+NEON = FileFormat(
     "NEON",
     signs=(("individual_id",), ("stem_diameter",), ("plant_status", "growth_form")),
     names={"dbh_cm": "stem_diameter", "height_m": "height", "tree": "individual_id", "stem": "temp_stem_id"}
@@ -64,11 +65,14 @@ NEON = Layout(
     published=".*",
     unmeasured=True,
 )
-LAYOUTS = (FORESTGEO, NEON)
+FORMATS = (FORESTGEO, NEON)
 
 
 def _forestgeo(table: Table) -> Table:
-    """A file is one census, `date` counts days from 1960, and some sites keep centimetres."""
+    """A ForestGEO table with its dates and diameters as jfm reads them.
+
+    A file is one census, `date` counts days from 1960, and some sites keep centimetres.
+    """
     added = {} if table.find(*columns.CENSUS) else {"census": Column.constant("1", len(table))}
     if not table.find("exact_date") and (col := table.find("date")):
         days = table.column(col)
@@ -100,15 +104,15 @@ def _forestgeo(table: Table) -> Table:
     return table
 
 
-def recognise(table: Table) -> tuple[Table, Layout]:
-    """The table under jfm's names, and its layout. The user's own --column comes first."""
-    layout = next((each for each in LAYOUTS if all(table.find(*names) for names in each.signs)), None)
-    if layout is None:
-        return table, Layout()
+def recognise(table: Table) -> tuple[Table, FileFormat]:
+    """The table under jfm's names, and its format. The user's own --column comes first."""
+    found = next((each for each in FORMATS if all(table.find(*names) for names in each.signs)), None)
+    if found is None:
+        return table, FileFormat()
     names = {
-        name: col for name, own in layout.names.items() if not table.find(name) and (col := table.find(own))
+        name: col for name, own in found.names.items() if not table.find(name) and (col := table.find(own))
     }
     if columns.DBH.find(table):
         names.pop("dbh_cm", None)
-    table = table.aliased({**dict.fromkeys(layout.hidden), **names})
-    return (_forestgeo(table) if layout is FORESTGEO else table), layout
+    table = table.aliased({**dict.fromkeys(found.hidden), **names})
+    return (_forestgeo(table) if found is FORESTGEO else table), found

@@ -12,7 +12,7 @@ _PARTIAL, _PARTIAL_YEARS = 0.25, 3.0
 
 
 def _warn_of_partial_visits(inventory: Inventory, live: pd.Series, name: str) -> None:
-    """A last visit that soon follows another, with few rows of any status, may cover part of a plot."""
+    """Warn of a last visit that soon follows another and has few rows: it may cover part of a plot."""
     visits = inventory.visits
     last = ~visits["plot"].duplicated(keep="last") & (visits.groupby("plot")["year"].diff() < _PARTIAL_YEARS)
     if not last.any():
@@ -28,7 +28,7 @@ def _warn_of_partial_visits(inventory: Inventory, live: pd.Series, name: str) ->
         )
 
 
-def warn_of_oddities(inventory: Inventory, name: str) -> None:
+def warn_if_implausible(inventory: Inventory, name: str) -> None:
     trees = inventory.trees
     known = species_table().index
     if unknown := sorted(

@@ -16,7 +16,7 @@ from jfm.errors import InputError
 from jfm.io.inventory import columns, fia_tables, fia_weights, fvs
 from jfm.io.inventory.fia import read_fia
 from jfm.io.inventory.lists import neon, weights, wide
-from jfm.io.inventory.lists.tidy import read_tidy
+from jfm.io.inventory.lists.tree_list import read_tree_list
 from jfm.io.inventory.names import LOOKUP_COLUMNS, Names, read_lookup
 from jfm.io.inventory.questions import Questions
 from jfm.io.inventory.records import Draft
@@ -80,7 +80,7 @@ class Reader:
         eastern = str(self.constants.get(fvs.VARIANT, "")).upper() in fvs.EASTERN
         return Names(self.groups, self.options.species, lookup, eastern)
 
-    def _tidy(
+    def _read_list(
         self, table: Table, plots: Tabular | Source | None, partial: bool, reasons: np.ndarray | None = None
     ) -> Draft:
         added = {name: value for name, value in self.constants.items() if name in _TREE_CONSTANTS}
@@ -96,14 +96,14 @@ class Reader:
             constants = {name: Column.constant(cells.as_text(x), len(table)) for name, x in added.items()}
             table = table.with_columns(table.cells | constants)
         plot_table = None if plots is None else self.table(plots, PLOT_NAMES)
-        draft = read_tidy(table, plot_table, self.names, self.options, partial=partial, reasons=reasons)
+        draft = read_tree_list(table, plot_table, self.names, self.options, partial=partial, reasons=reasons)
         return replace(draft, tables=[source, *draft.tables[1:]])
 
     def tree_list(self, source: Tabular | Source, plots: Tabular | Source | None, partial: bool) -> Draft:
         table = self.table(source, columns.TREE_NAMES, sheet=True)
         if fia_tables.is_tree_table(table):
             return read_fia({"tree": [table], "plot": [], "cond": []}, self.options)
-        return self._tidy(table, plots, partial)
+        return self._read_list(table, plots, partial)
 
     def _fia(self, parts: list[Source]) -> Draft | None:
         wanted = fia_tables.COLUMNS | fia_weights.COLUMNS
@@ -121,7 +121,7 @@ class Reader:
         return read_fia({"tree": trees} | others, self.options)
 
     def _fvs(self, parts: list[Source], label: str) -> Draft | None:
-        """FIA's FVS-ready tables hold the same trees twice, by plot and by condition."""
+        """Read FVS's tables, if any. FIA's hold the same trees twice, by plot and by condition."""
         asked = re.fullmatch(_FVS.format("(?:tree|stand)", "(.*)"), (self.options.sheet or "").lower())
         for ending in [re.escape(asked[1])] if asked else ["", "_plot", "_cond"]:
             if trees := _one(parts, _FVS.format("tree", ending), label):
@@ -144,7 +144,7 @@ class Reader:
             for kind, found in named.items()
         }
         joined, reasons = neon.join(tables)
-        draft = self._tidy(joined, plots, partial, reasons)
+        draft = self._read_list(joined, plots, partial, reasons)
         return replace(
             draft, tables=[*(table for each in tables.values() for table in each), *draft.tables[1:]]
         )

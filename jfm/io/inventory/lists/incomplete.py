@@ -18,7 +18,7 @@ _MOST_ROWS, _MOST_BASAL_AREA = 0.05, 0.15
 _SKIP = Answer("", "skip_incomplete", True, "leave out incomplete rows, however many")
 
 
-class Gap(NamedTuple):
+class MissingValues(NamedTuple):
     rows: np.ndarray
     col: str | None
     problem: str
@@ -27,7 +27,7 @@ class Gap(NamedTuple):
 def without_rare_faults(
     table: Table, col: str, read: Callable[[Table], np.ndarray], is_sound: Callable[[str], bool]
 ) -> np.ndarray:
-    """`read(table)`. If that fails for a few cells only, they count as empty."""
+    """The result of `read(table)`. If that fails for a few cells only, they count as empty."""
     try:
         return read(table)
     except InputError:
@@ -56,7 +56,7 @@ def _weighs_much(trees: pd.DataFrame, missing: np.ndarray, counted: np.ndarray) 
 
 
 def leave_out(
-    table: Table, trees: pd.DataFrame, gaps: list[Gap], excused: np.ndarray, always: bool
+    table: Table, trees: pd.DataFrame, gaps: list[MissingValues], excused: np.ndarray, always: bool
 ) -> tuple[np.ndarray, str]:
     """Exclude incomplete rows. Return the rows whose visit is lost with them, and what to warn of.
 

@@ -1,6 +1,11 @@
-"""Lambda and the rates beneath a matrix: ∂λ/∂x = Σ ∂λ/∂A[i, j] ∂A[i, j]/∂x, with ∂A/∂x from JAX."""
+"""Perturbation analysis: how lambda depends on the vital rates, and which of them made two lambdas differ.
+
+∂λ/∂x = Σ ∂λ/∂A[i, j] ∂A[i, j]/∂x, with ∂A/∂x from JAX. Life-table response experiments follow Caswell (2001),
+chapter 10.
+"""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from jfm.errors import InputError, warn
 from jfm.models.stages import from_vital_rates
-from jfm.stages.matrices.matrix import StageMatrix, notes_of
+from jfm.stages.matrices.matrix import StageMatrix, alike, notes_of
 from jfm.stages.matrices.perron import dominant
 from jfm.stages.names import BIRTH, MOVE
 from jfm.stages.summary import describe
@@ -93,3 +98,23 @@ def rate_sensitivity(
     if len(values) > 1:
         table |= {f"elasticity_{key}": elasticity[key] for key in ("q025", "q975")}
     return pd.DataFrame(table, pd.Index(names, name="rate"))
+
+
+@dataclass(frozen=True)
+class Response:
+    """The `difference` in lambda, and each entry's part in it. The parts sum to it approximately."""
+
+    difference: float
+    contributions: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+
+def life_table_response(treatment: StageMatrix, reference: StageMatrix) -> Response:
+    """λ(T) - λ(R) ≈ Σ (T - R)[i, j] ∂λ/∂A[i, j], with the sensitivity taken midway between T and R."""
+    changed, base = alike([treatment, reference])
+    growth = dominant(np.stack([changed, base, (changed + base) / 2]))
+    if not growth.simple[2]:
+        warn("Midway between the matrices lambda is 0 or repeated, so the contributions are undefined.")
+    frame = reference.to_frame()
+    parts = pd.DataFrame((changed - base) * growth.sensitivity[2], frame.index, frame.columns)
+    return Response(float(growth.root[0] - growth.root[1]), parts, notes_of([treatment, reference]))
