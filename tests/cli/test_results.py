@@ -1,9 +1,11 @@
 import warnings
+from pkgutil import resolve_name
 
 import pytest
 
 from jfm.cli.results import name_stale_page, result_folder
 from jfm.errors import InputError, JfmWarning
+from jfm.report import page
 
 
 def run(out, *names, inputs=()):
@@ -58,3 +60,7 @@ def test_the_page_of_an_earlier_fit_is_named(tmp_path):
     (tmp_path / "fit.html").write_text("old")
     with pytest.warns(JfmWarning, match="fit.html is from an earlier run"):
         name_stale_page(tmp_path / "fit.nc")
+
+
+def test_every_step_to_a_chapter_names_a_function():
+    assert all(callable(resolve_name(name)) for name in page._NEXT_STEP.values())

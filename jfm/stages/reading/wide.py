@@ -43,11 +43,12 @@ def lengthened(table: Table, measure: str, renamed: dict[str, str]) -> Table:
         families = {measure: next(iter(families.values()))}
     measured = [family for name, family in families.items() if key(name) == key(measure)]
     longest = max(measured or list(families.values()), key=len)
-    tags = {} if table.find(*columns.TAG) else {"tag": Column.of(table.rows)}
+    fixed = {column: table.column(column) for column in table.columns if column not in spread}
+    fixed |= {} if table.find(*columns.TAG) else {"tag": Column.of(table.rows)}
     blank = Column.constant("", len(table))
     blocks = [
-        {"year": Column.constant(str(year), len(table))}
-        | tags
+        fixed
+        | {"year": Column.constant(str(year), len(table))}
         | {name: table.column(family[year]) if year in family else blank for name, family in families.items()}
         for year in sorted(longest)
     ]
