@@ -130,7 +130,7 @@ def read_inventory(
     groups: Iterable[str] = (),
     options: ReadOptions | None = None,
 ) -> Inventory:
-    """Read tree lists, FIA tables or FVS tables into metric units. docs/files.md describes the formats.
+    """Read tree lists, FIA tables or FVS tables into metric units. docs/file-formats.md has the formats.
 
     A reading file beside a source (jfm.toml) supplies the options that are not given here.
 

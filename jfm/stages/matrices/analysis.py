@@ -38,7 +38,7 @@ class Analysis:
     """The growth rate, structure, life history and transients of a matrix.
 
     With draws, each value has them as its first axis. A value that is NaN or infinite has its reason
-    in `undefined`. In a matrix, [i, j] is from stage j to stage i. Formulas are in docs/stages.md.
+    in `undefined`. In a matrix, [i, j] is from stage j to stage i. Formulas are in docs/stages-reference.md.
     """
 
     stages: tuple[str, ...]
