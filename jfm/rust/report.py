@@ -11,15 +11,17 @@ from jfm.report.style import axis, colour
 from jfm.rust.figures import draw_forecast
 from jfm.rust.forecasting import METRICS, Forecast
 from jfm.rust.model import RATES, SCALES, RustModel
-from jfm.rust.reading.common import AREA
+from jfm.rust.reading.conditions import AREA
 
 KIND, EVALUATION = "rust forecast", "rust evaluation"
 _SCENARIOS = 8
 
 
-def findings(forecast: Forecast, tables: dict[str, pd.DataFrame], target: float | None = None) -> Findings:
-    """`tables` are any of gain, planting and sensitivity."""
-    tables = {"summary": forecast.summary()} | tables
+def findings(
+    forecast: Forecast, tables: dict[str, pd.DataFrame] | None = None, target: float | None = None
+) -> Findings:
+    """A forecast as findings, with any of the `tables` gain, planting and sensitivity."""
+    tables = {"summary": forecast.summary()} | (tables or {})
     return Findings(KIND, tables, {"units": forecast.units, "target": target}, {}, forecast.info)
 
 
@@ -33,7 +35,7 @@ def titles(found: Findings) -> dict[str, str]:
 
 
 def trimmed(table: pd.DataFrame) -> pd.DataFrame:
-    """Without the columns that say nothing."""
+    """The table without the columns that say nothing."""
     table = table.dropna(axis=1, how="all").drop(columns=["age", "plot_scatter"], errors="ignore")
     return table if "assured" in table else table.drop(columns="probability", errors="ignore")
 
@@ -117,7 +119,3 @@ def evaluation_chapter(found: Findings) -> Chapter:
         "Scores", "A residual is predicted minus observed.", [], [rate_grid("By class", scores)]
     )
     return Chapter("Evaluation", answer, [], [section], found.info)
-
-
-def chapter_of(result: Forecast | RustModel) -> Chapter:
-    return forecast_chapter(findings(result, {})) if isinstance(result, Forecast) else model_chapter(result)

@@ -26,7 +26,10 @@ def _short_name(part: Inventory) -> str:
 
 
 def _dated(parts: list[Inventory], shared: pd.Index, visits: Mapping[str, float | str]) -> list[Inventory]:
-    """A census without dates takes the year that the user gives its file, or the one in its name."""
+    """The inventories, with a year for each undated census.
+
+    A census without dates takes the year that the user gives its file, or the one in its name.
+    """
     given, found, undated = given_years(visits), [], []
     for part in parts:
         if part.visits["year"].isna().all() and part.plots.index.isin(shared).any():
@@ -88,6 +91,7 @@ def merge(parts: list[Inventory], visits: Mapping[str, float | str]) -> Inventor
         pd.concat([part.trees.join(part.origins) for part in parts], ignore_index=True),
         plots,
         pd.concat([part.visits for part in parts]),
+        pd.concat([part.attributes for part in parts]).groupby(level=0).last(),
         excluded=pd.concat([part.excluded for part in parts], ignore_index=True),
         sources=by_name(item for part in parts for item in part.sources.items()),
         columns=pd.concat([part.columns for part in parts], ignore_index=True).drop_duplicates(),

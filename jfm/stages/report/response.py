@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from jfm.report.findings import Findings
 from jfm.report.parts import Chapter, Section, chart, rate_grid, significant
 from jfm.report.style import axis, colour, short
-from jfm.stages.matrices.result import largest_entries
+from jfm.stages.matrices.analysis import largest_entries
 
 if TYPE_CHECKING:
-    from jfm.stages.matrices.response import Response
+    from jfm.stages.matrices.perturbation import Response
 
 KIND = "stage response"
 _TREATMENTS, _BARS = 12, 10
@@ -32,6 +32,10 @@ def findings(responses: Mapping[str, "Response"], reference: str) -> Findings:
     }
     notes = list(dict.fromkeys(note for each in responses.values() for note in each.notes))
     return Findings(KIND, tables, {"reference": reference, "cautions": notes}, {}, {"warnings": notes})
+
+
+def findings_of_one(response: "Response") -> Findings:
+    return findings({"the treatment": response}, "the reference")
 
 
 def _bars(rows: pd.DataFrame, ax: Axes) -> None:
