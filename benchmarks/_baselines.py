@@ -42,7 +42,7 @@ class Shared(NamedTuple):
 class Members(NamedTuple):
     """Members are last. site: normal temperature and precipitation, five climate shares, and the ceiling.
     guilds: each guild's Tobit σ, and whether it is absent at the start.
-    years: temperature, precipitation, vigour, frailty, fire chance and fire draw.
+    years: temperature, precipitation, the two multipliers, fire chance and fire draw.
     """
 
     trees: np.ndarray

@@ -50,7 +50,7 @@ def with_regrowth(model, data, sampler, approximate):
         centred[name][...] = REGROWTH[name][0]
     transfer = {name: Shift(REGROWTH[name][1], {name: np.array(1.0)}) for name in BETWEEN_FORESTS}
     transfer["thinning"] = Shift(0.12, on_term(spec, "mortality", ("thinning",)))
-    # The watershed's own vigour, frailty and pin cherry are fitted beside them, and then left behind.
+    # The watershed's own growth, mortality and pin cherry are fitted beside them, and then left behind.
     own = {f"own {x}": Shift(sd, on_term(spec, x, ())) for x, sd in (("growth", 0.2), ("mortality", 0.1))}
     own["own pioneers"] = Shift(1.5, {"flush_pioneers": np.array(1.0)})
     record = jfm.read_inventory(data / "records" / "hubbard_w5")

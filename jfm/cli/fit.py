@@ -44,8 +44,8 @@ def command(
         str,
         typer.Option(
             metavar="moments|trees",
-            help="moments: the generalised method of moments, which is quick. trees: NUTS on each tree's growth "
-            "and death, with plot random effects; it stores what ArviZ's loo needs.",
+            help="moments: the generalised method of moments, which is quick. trees: NUTS on each tree's "
+            "growth and death, with plot random effects; it stores what ArviZ's loo needs.",
         ),
     ] = "moments",
     chains: Annotated[int, typer.Option(help="Chains of NUTS.")] = 4,

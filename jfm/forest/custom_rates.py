@@ -14,6 +14,7 @@ from jax.experimental import checkify
 from jfm.errors import InputError, blamed, warn
 from jfm.forest.padding import in_pieces
 from jfm.forest.predictors import PREDICTORS
+from jfm.models.arrays import Array
 from jfm.models.forest.rates import (
     Fitted,
     Known,
@@ -74,7 +75,7 @@ class CustomRate:
         allowed = [name for name, each in PREDICTORS.items() if equation in each.equations]
         read: set[str] = set()
 
-        def on_one_tree(x: dict[str, jax.Array]) -> jax.Array:
+        def on_one_tree(x: dict[str, Array]) -> Array:
             return one_value(as_arrays(function), Known(x, read))
 
         with blamed(f"The {equation} function"), jax.enable_x64(True):
@@ -104,7 +105,7 @@ class CustomRate:
         """Its value for each tree, whatever that is."""
         function, names = self._code, list(x)
 
-        def on_one_tree(*values: jax.Array) -> jax.Array:
+        def on_one_tree(*values: Array) -> Array:
             known = dict(zip(names, values, strict=True))
             return one_value(as_arrays(function), known | {"guild": known["guild"].astype(int)})
 
@@ -114,8 +115,8 @@ class CustomRate:
         if len(wrong := np.flatnonzero(~((values >= 0) & np.isfinite(values)))):
             where = ", ".join(f"{name} {each[wrong[0]]:.4g}" for name, each in x.items())
             raise InputError(
-                f"The {self.equation} function gives {values[wrong[0]]:.3g} for {where}. A rate must be finite "
-                "and not negative: end it in jnp.exp or jax.nn.softplus."
+                f"The {self.equation} function gives {values[wrong[0]]:.3g} for {where}. A rate must be "
+                "finite and not negative: end it in jnp.exp or jax.nn.softplus."
             )
         return values
 
@@ -129,14 +130,15 @@ class CustomRate:
         unfilled = [path for path, x in places.items() if is_prior(x) and path not in self.values]
         if odd := [path for path in self.values if path not in places] + unfilled:
             raise InputError(
-                f"The {self.equation} function that was given and the one that was fitted differ in the field "
-                f"{odd[0]!r}. The fitted one has {', '.join(self.values)}."
+                f"The {self.equation} function that was given and the one that was fitted differ in the "
+                f"field {odd[0]!r}. The fitted one has {', '.join(self.values)}."
             )
         filled = with_leaves(template, self.values, _is_place)
         found = CustomRate.of(self.equation, filled, {}, guilds).with_trial(guilds)
         if not np.allclose(found.trial, self.trial, rtol=1e-4, equal_nan=True):
             warn(
-                f"The {self.equation} function gives other rates than it did when it was fitted. Fit it again."
+                f"The {self.equation} function gives other rates than it did when it was fitted. Fit it "
+                "again."
             )
         return replace(self, function=found.function, predictors=found.predictors)
 

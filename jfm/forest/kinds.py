@@ -66,7 +66,7 @@ def tracking(spec: Spec, names: Sequence[str]) -> Spec:
             raise InputError(
                 f"{name!r} cannot be tracked: it is no species, genus or group.{close_matches(name)}"
             )
-    patterns, tracked = pd.DataFrame(marks), []
+    patterns, tracked = pd.DataFrame(marks), list[tuple[str, int, set[str]]]()
     covered: dict[str, list[int]] = {name: [] for name in names}
     for guild, own in patterns.groupby(species["guild"]):
         whole = own.all()

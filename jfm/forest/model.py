@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from jfm.forest.custom_rates import CustomRate
 from jfm.forest.predictors import CLIMATIC
 from jfm.forest.spatial_smooth import nowhere
 from jfm.forest.spec import DATA, Spec
+from jfm.forest.upgrade import FORMAT_1, Conventions
 from jfm.io.store import read_store, write_store
 from jfm.models.forest.rates import RATES, Linear, Multiplier, Rate, as_arrays
 
@@ -41,7 +43,7 @@ class Model:
     """A forest model with its posterior draws. `jfm.fit` and `jfm.load_model` make one.
 
     posterior: by chain and draw: each equation's coefficients by guild (the dimension `group`) and term, on
-        scaled predictors; the Tobit σ; the variation between plots and spells; and regrowth.
+        scaled predictors; the Tobit σ; the variation between plots and periods; and regrowth.
     volume: the coefficients of the volume equation.
     species: how each species grows and dies against its guild, as logarithms of ratios.
     ranges: the low, mean and high value of each site predictor in the fitted plots.
@@ -71,8 +73,13 @@ class Model:
 
     @property
     def has_levels(self) -> bool:
-        """Whether it knows how variation is shared and fades. Models of format 1 do not."""
+        """Whether it has nested random effects of region, county and site, and their AR(1) coefficient."""
         return "growth_memory" in self.posterior
+
+    @cached_property
+    def conventions(self) -> Conventions:
+        """How it is run. A model without those effects is of format 1, even if it was saved again since."""
+        return Conventions() if self.has_levels else FORMAT_1
 
     def mean(self, name: str) -> np.ndarray:
         """One parameter's posterior mean."""
@@ -89,7 +96,7 @@ class Model:
         return predictors_of(self.spec, self.custom_rates)
 
     def rate(self, equation: str, draw: int | None = None) -> Rate:
-        """The growth, mortality or recruitment of one posterior draw, or of their mean, as a `jfm.core.Rate`."""
+        """Growth, mortality or recruitment as a `jfm.core.Rate`, of one posterior draw or of their mean."""
         if equation not in RATES:
             raise InputError(f"equation must be one of {', '.join(RATES)}, not {equation!r}.")
 

@@ -1,4 +1,4 @@
-"""Which plots are neighbours, and so share part of their luck."""
+"""Which plots are neighbours, and so share part of their random effects."""
 
 import numpy as np
 import pandas as pd

@@ -73,7 +73,7 @@ def stand_tables(spec: Spec, tally: Tally, stands: int) -> Float[np.ndarray, "ro
 def species_predictors(
     spec: Spec, tally: Tally, stands: int, effects: pd.DataFrame
 ) -> dict[str, Float[np.ndarray, "group stand"]]:
-    """The mean effect of each kind's species in each stand, by basal area, and whether its guild is absent."""
+    """The mean effect of each kind's species in a stand, by basal area, and whether its guild is absent."""
     index, shape = (tally.group, tally.stand), (len(spec.guilds), stands)
     same_guild = np.equal.outer(spec.parents, spec.parents)
     area = accumulate(index, tally.area, shape) + 1e-30

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from numpyro.distributions import biject_to
 from scipy import linalg
 
@@ -16,6 +16,7 @@ from jfm.errors import InputError, blamed, warn
 from jfm.forest.custom_rates import CustomRate, is_prior
 from jfm.forest.padding import in_pieces
 from jfm.inference.sampling.mode import Matrix, Normal, Vector
+from jfm.models.arrays import Array
 from jfm.models.forest.rates import Fitted, Multiplier, as_arrays, leaves_by_path, one_value
 
 _PRIOR_DRAWS = 8192
@@ -37,8 +38,8 @@ class CustomPriors:
         function = given.factor if isinstance(given, Multiplier) and given.base is None else given
         if isinstance(function, type) or not callable(function):
             raise InputError(
-                f"{equation}= takes a function of x, such as an instance of an Equinox module whose parameters "
-                f"are NumPyro distributions, not {given!r}."
+                f"{equation}= takes a function of x, such as an instance of an Equinox module whose "
+                f"parameters are NumPyro distributions, not {given!r}."
             )
         self.priors = {path: x for path, x in leaves_by_path(function, is_prior).items() if is_prior(x)}
         if not self.priors:
@@ -97,7 +98,7 @@ class CustomPriors:
             return one_value(self.function(vector), x | {"guild": x["guild"].astype(int)})
 
         axes = (None, *[0] * (len(self.rate.predictors) + 1))
-        functions = {"value": value, "slopes": jax.value_and_grad(value)}
+        functions: dict[str, Any] = {"value": value, "slopes": jax.value_and_grad(value)}
         mapped = {name: jax.jit(jax.vmap(each, axes, -1)) for name, each in functions.items()}
         return mapped | {"prior": jax.jit(jax.grad(self.log_prior))}
 

@@ -63,7 +63,7 @@ def _density() -> tuple[MortalityVariance, dict[str, np.ndarray]]:
     table = table.assign(
         observed=observed, expected=expected, ratio=observed / expected - 1, chance=1 / expected
     )
-    table = table.assign(trees=40.0, spells=1.0, middle=np.arange(len(plot)) % 2)
+    table = table.assign(trees=40.0, periods=1.0, middle=np.arange(len(plot)) % 2)
     return MortalityVariance.of(table, table), {
         x: np.array(each.median) for x, each in VARIANCE_PRIORS["mortality"].items()
     }

@@ -97,14 +97,15 @@ def checked_rate(estimate: Estimate, vectors: Vectors, sampled: bool) -> CustomR
     totals = np.array(linear) @ cells.weight / whole
     if not np.sqrt(np.mean((exact - totals) ** 2)) < _NONLINEAR:
         warn(
-            f"The {name} function is far from linear in its parameters, as a network is: normal draws of them give "
-            f"{np.nanmean(exact):.2f} ± {np.nanstd(exact):.2f} times the fitted total. So its logarithm is taken as "
-            f"linear in them about the mode, which gives {totals.mean():.2f} ± {totals.std():.2f}."
+            f"The {name} function is far from linear in its parameters, as a network is: normal draws of "
+            f"them give {np.nanmean(exact):.2f} ± {np.nanstd(exact):.2f} times the fitted total. So its "
+            f"logarithm is taken as linear in them about the mode, which gives {totals.mean():.2f} ± "
+            f"{totals.std():.2f}."
         )
         rate, exact = replace(rate, linearised=True), totals
     if abs(exact.mean() - 1) > _OFF + 3 * exact.std() / np.sqrt(len(exact)):
         warn(
-            f"Over its posterior draws the {name} function gives {exact.mean():.2f} times the fitted total, so "
-            "forecasts will be off. Narrow its priors, or give it fewer parameters."
+            f"Over its posterior draws the {name} function gives {exact.mean():.2f} times the fitted total, "
+            "so forecasts will be off. Narrow its priors, or give it fewer parameters."
         )
     return rate

@@ -43,7 +43,7 @@ from jfm.models.forest.rates import Multiplier, Rate
 _FEW_PLOTS = 100
 _METHODS = {
     "moments": "Coefficients by a Laplace approximation to their GMM posterior; variance components by {}",
-    "trees": "Growth and mortality by {} on a mixed model of the trees; regeneration by the method of moments",
+    "trees": "Growth and mortality by {} on a mixed model of the trees; regeneration by GMM",
 }
 
 
@@ -121,7 +121,7 @@ def fit_gathered(
     custom: Mapping[str, CustomPriors] | None = None,
     likelihood: str = "moments",
 ) -> Model:
-    """Fit the data that `gather` gave. `elsewhere` and `regrowth` serve the default model, which has no other to borrow from.
+    """Fit the data that `gather` gave. `elsewhere` and `regrowth` serve the default model alone.
 
     elsewhere: from the mode and the ranges, the departures of plots that are to inform variation alone.
     regrowth: draws of the parameters of regrowth.
@@ -149,7 +149,7 @@ def fit_gathered(
             )
             continue
         own = replace(sampler, seed=sampler.seed * len(ALL_EQUATIONS) + ALL_EQUATIONS.index(equation))
-        found, sds = fitted.found[equation], {}
+        found, sds = fitted.found[equation], dict[str, np.ndarray]()
         if equation in by_trees:
             assert fitted.middle is not None
             trees[equation] = fit_trees(found, fitted.data, fitted.middle, own, approximate, progress)
@@ -204,14 +204,11 @@ def fit_gathered(
 
 
 def _custom(given: Mapping[str, Rate | None], spec: Spec, earlier: Model | None) -> dict[str, CustomPriors]:
-    for name in earlier.custom_rates if earlier else ():
-        if (
-            given[name] is None
-            or isinstance(given[name], Multiplier) != earlier.custom_rates[name].multiplies
-        ):  # type: ignore[union-attr]
+    for name, own in (earlier.custom_rates if earlier else {}).items():
+        if given[name] is None or isinstance(given[name], Multiplier) != own.multiplies:
             raise InputError(
-                f"The prior model's {name} is a function of your own. Give it as {name}= too, with the priors "
-                "that its parameters are to have."
+                f"The prior model's {name} is a function of your own. Give it as {name}= too, with the "
+                "priors that its parameters are to have."
             )
     return {name: CustomPriors(name, x, len(spec.guilds)) for name, x in given.items() if x is not None}
 
@@ -289,8 +286,8 @@ def fit(
             )
         elif custom or likelihood == "trees":
             raise InputError(
-                f"Fewer than {FEWEST_SURVIVORS} trees were measured alive at two visits. A rate of your own and "
-                "the likelihood of trees both need tagged trees: check the tags with `jfm inspect`."
+                f"Fewer than {FEWEST_SURVIVORS} trees were measured alive at two visits. A rate of your own "
+                "and the likelihood of trees both need tagged trees: check the tags with `jfm inspect`."
             )
         else:
             if spec.as_dict() != earlier.spec.as_dict():

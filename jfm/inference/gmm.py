@@ -1,14 +1,15 @@
 """The generalised method of moments (GMM): estimating equations that say whether mean rates are the data's.
 
 For each term x, U = Σ weight x (observed - expected) has mean zero at the true mean rates, whatever the
-plots' random effects and the shape of the noise. U is close to normal, with a working covariance V that allows
-for trees of one plot going together, and that density is the likelihood (Yin 2009, Bayesian Analysis
+plots' random effects and the shape of the noise. U is close to normal, with a working covariance V that
+allows for trees of one plot going together, and that density is the likelihood (Yin 2009, Bayesian Analysis
 4:191-208). For a user's rate, the slopes of its logarithm by its parameters take the place of the terms.
 
-A mixed model fits the contrasts within plots instead. If its form is wrong, then on large plots it can let all
-the effects drift one way to suit them, which takes the mean rate away from the data's.
+A mixed model fits the contrasts within plots instead. If its form is wrong, then on large plots it can let
+all the effects drift one way to suit them, which takes the mean rate away from the data's.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -65,13 +66,17 @@ def _summed(values: Float[np.ndarray, "row n"], by: Integer[np.ndarray, " row"],
     return sparse.csr_array((np.ones(len(by)), (by, np.arange(len(by)))), shape) @ values
 
 
+def _about_the_mean(place: np.ndarray, shares: Matrix, values: Matrix) -> Matrix:
+    return _summed(values, place) - shares * values.sum(0)
+
+
 def residual_sd(table: pd.DataFrame) -> float:
     """Of growth, from the `departures` of its intervals. Five trees of the usual scatter steady it."""
     return float(np.sqrt((table["scatter"].sum() + 5 * 0.2**2) / (table["freedom"].sum() + 5)))
 
 
 class _Linearised(NamedTuple):
-    """What the cells should show, its slope by η, and what a unit of each of a user's parameters adds to η."""
+    """What the cells should show, its slope by η, and the slopes of η by a user's parameters."""
 
     expected: ByCell
     slope: ByCell
@@ -174,9 +179,7 @@ class EstimatingEquations:
             # What all plots share is the forest that is being fitted, so places count about their mean.
             place = pd.factorize(own[level])[0]
             shares = np.bincount(place, size)[:, None] / size.sum()
-            shared += shared_by(
-                lambda x, at=place, w=shares: _summed(x, at) - w * x.sum(0), of_places, of_places
-            )  # type: ignore[misc]
+            shared += shared_by(functools.partial(_about_the_mean, place, shares), of_places, of_places)
         return self._squares(here, cells.weight**2 * cells.chance(expected) * scale) + between * shared
 
     def _laplace(self, vector: Vector, here: _Linearised, covariance: Matrix | None) -> LaplaceApproximation:

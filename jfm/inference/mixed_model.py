@@ -1,8 +1,8 @@
 """NUTS on the likelihood of the trees, with a random effect for each plot and each of its intervals.
 
 Large plots pin their effects down and small ones hardly inform them, so neither the centred nor the
-non-centred form would suit both. Each effect is instead written as its approximate conditional mean, given all
-other parameters, plus its conditional SD times a score. The scores are then nearly standard normal, and
+non-centred form would suit both. Each effect is instead written as its approximate conditional mean, given
+all other parameters, plus its conditional SD times a score. The scores are then nearly standard normal, and
 independent of the rest. That changes the coordinates alone: the posterior is exact.
 """
 
@@ -16,7 +16,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import xarray as xr
-from jaxtyping import Array, Float, Integer
+from jaxtyping import Float, Integer
 
 from jfm.errors import warn
 from jfm.forest.observations.intervals import Remeasurements
@@ -26,6 +26,7 @@ from jfm.inference.estimation import Estimate
 from jfm.inference.priors import VARIANCE_PRIORS
 from jfm.inference.sampling.mode import Normal
 from jfm.inference.sampling.nuts import Posterior, Sampler, Target, approximate_posterior, sample
+from jfm.models.arrays import Array
 from jfm.models.forest.likelihood import TreeRecords
 from jfm.models.forest.random_effects import PERIOD_YEARS
 from jfm.models.forest.rates import Linear
@@ -118,7 +119,7 @@ def mixed_model(model: MixedModel) -> None:
     def unconstrained(name: str, size: int) -> Array:
         return numpyro.sample(name, dist.Normal().expand([size]).to_event(1).mask(False))
 
-    assert model.guess is not None and model.information is not None
+    assert model.guess is not None and model.information is not None and model.expected is not None
     plots, information = len(model.trees.plots), model.information
     vector = numpyro.deterministic(
         "vector", model.mode + model.root @ unconstrained("standard", len(model.mode))

@@ -85,7 +85,7 @@ def simulate_plots(plots: int = 40, *, model: str | Path | Model = "default", se
     truth = replace(model, posterior=model.posterior.isel(chain=[0], draw=[0]))
     first, site = _first_visits(plots, truth.spec.overstorey_cm, rng)
     first = first.round(2).assign(tree=np.arange(len(first)), status="live", trees_per_ha=_WEIGHT)
-    # Each plot is on its own, so that none shares its luck with another.
+    # Each plot is on its own, so that none shares its random effects with another.
     experiment = prepare(
         first,
         site.assign(state_fips=np.arange(plots)),
@@ -96,13 +96,10 @@ def simulate_plots(plots: int = 40, *, model: str | Path | Model = "default", se
     if not truth.spec.saplings:
         # A fit of such a model sees no saplings on these plots, so none may shade the trees either.
         batch = replace(batch, stands=replace(batch.stands, estimated=None))
-    second = _second_visits(
-        truth,
-        first,
-        experiment.plots,
-        *jax.jit(starting_rates, compiler_options=compiler_options())(experiment.config, batch)[1:],
-        rng,
+    _, rates, ingrowth = jax.jit(starting_rates, compiler_options=compiler_options())(
+        experiment.config, batch
     )
+    second = _second_visits(truth, first, experiment.plots, rates, ingrowth, rng)
     visits = [
         first.assign(year=_FIRST_YEAR),
         second.assign(year=_FIRST_YEAR + PERIOD_YEARS, trees_per_ha=_WEIGHT),

@@ -1,7 +1,7 @@
 """Shift a model's parameters until its projection meets observed stand tables: NUTS through the projection.
 
 Plots that share their dates are pooled into one stand, so the cost does not grow with their number. The
-error of a pooled table has three parts: the sample of trees, the spell that all plots lived through, and
+error of a pooled table has three parts: the sample of trees, the period that all plots lived through, and
 the model's own coarseness.
 """
 
@@ -41,8 +41,8 @@ _LANES = 8
 _MOST_WARMUP, _MOST_DRAWS = 50, 600
 # With fewer plots their scatter is too rough a guide, and each visit is taken as a fresh sample of trees.
 _FEWEST_PLOTS = 6
-# The SD of a spell that a whole site shares: in the logarithm of growth, and in the probit of mortality.
-_SPELL_SD = {"growth": 0.12, "mortality": 0.15}
+# The SD of a period that a whole site shares: in the logarithm of growth, and in the probit of mortality.
+_PERIOD_SD = {"growth": 0.12, "mortality": 0.15}
 
 
 class Shift(NamedTuple):
@@ -167,7 +167,7 @@ def fit_totals(
     approximate: bool = False,
     progress: bool = False,
 ) -> Totals:
-    """`coarseness` is the relative error allowed the model in a spell: in basal area, and in the rest."""
+    """`coarseness` is the relative error allowed the model in a period: in basal area, and in the rest."""
     spec, limits = model.spec, measured_from(inventory, model.spec)
     followed = Remeasurements.of(inventory, spec, limits)
     cases = cases_of(inventory, followed, limits, 0, start)
@@ -181,9 +181,9 @@ def fit_totals(
     fresh = np.einsum("arg,brg,rgc->cab", weights, weights, np.asarray(squares)[..., kept], optimize=True)
     lane = _lanes(cases.rows.iloc[kept])
     pooling = np.eye(lane.max() + 1)[lane] / np.bincount(lane)
-    spells = np.maximum(cases.rows["years"].to_numpy()[kept] @ pooling / 5, 1)
+    periods = np.maximum(cases.rows["years"].to_numpy()[kept] @ pooling / 5, 1)
 
-    every = shifts | {name: Shift(sd, on_term(spec, name, ())) for name, sd in _SPELL_SD.items()}
+    every = shifts | {name: Shift(sd, on_term(spec, name, ())) for name, sd in _PERIOD_SD.items()}
     shapes = {name: np.shape(x) for each in every.values() for name, x in each.by.items()}
     moves = {
         name: np.stack([each.by.get(name, np.zeros(x)) for each in every.values()])
@@ -194,7 +194,7 @@ def fit_totals(
             lambda x: x.astype(float) if x.dtype.kind == "f" else x,
             (experiment.config, experiment.batch(0 * kept, kept, 0 * kept)),
         )
-        pooled = jax.tree.map(lambda x: x @ pooling if x.dtype.kind == "f" else x[..., : len(spells)], batch)
+        pooled = jax.tree.map(lambda x: x @ pooling if x.dtype.kind == "f" else x[..., : len(periods)], batch)
         compiled = jax.jit(_projected, compiler_options=compiler_options())
 
         def run(values: np.ndarray, stands: MemberInputs) -> np.ndarray:
@@ -206,21 +206,21 @@ def fit_totals(
             return in_blocks(block, values.shape[1], 64).T
 
         predicted = run(np.zeros((len(every), len(kept))), batch)
-        steps = np.repeat(np.eye(len(every) + 1)[1:] * 1e-4, len(spells), 1)
-        moved = run(steps, take(pooled, np.tile(np.arange(len(spells)), len(every) + 1)))
-        base, *others = moved.reshape(len(every) + 1, len(spells), -1)
+        steps = np.repeat(np.eye(len(every) + 1)[1:] * 1e-4, len(periods), 1)
+        moved = run(steps, take(pooled, np.tile(np.arange(len(periods)), len(every) + 1)))
+        base, *others = moved.reshape(len(every) + 1, len(periods), -1)
         slopes = np.moveaxis((np.array(others) - base) / 1e-4, 0, -1)
 
         begun, observed = (np.tensordot(weights, each, 2).T for each in (first, last))
         periods = (
-            slopes[..., len(shifts) :] * np.array(list(_SPELL_SD.values())) / np.sqrt(spells)[:, None, None]
+            slopes[..., len(shifts) :] * np.array(list(_PERIOD_SD.values())) / np.sqrt(periods)[:, None, None]
         )
         allowed = np.where(np.arange(len(weights)) == 0, *coarseness)
-        rough = (allowed * (pooling.T @ observed) + 0.02) ** 2 * np.sqrt(spells)[:, None]
+        rough = (allowed * (pooling.T @ observed) + 0.02) ** 2 * np.sqrt(periods)[:, None]
         errors = np.array(
             [
                 _sampling_error((observed - predicted)[lane == at], fresh[lane == at])
-                for at in range(len(spells))
+                for at in range(len(periods))
             ]
         )
         errors += periods @ periods.swapaxes(1, 2) + rough[:, None] * np.eye(len(weights))
@@ -236,7 +236,7 @@ def fit_totals(
             posterior = approximate_posterior(Target.of(totals_model, *data, projects=True), sampler)
         else:
             posterior = _sampled(data, sampler, progress)
-        best = np.append(posterior.draws["shifts"].mean((0, 1)), np.zeros(len(_SPELL_SD)))
+        best = np.append(posterior.draws["shifts"].mean((0, 1)), np.zeros(len(_PERIOD_SD)))
         fitted = run(np.tile(best[:, None], (1, len(kept))), batch)
     cases = replace(cases, rows=cases.rows.iloc[kept].reset_index(drop=True))
     return Totals(

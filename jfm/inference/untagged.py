@@ -122,7 +122,7 @@ def fit_untagged(
         "prior": earlier.info["data"],
         "borrowed": [],
         "likelihood": "stand tables",
-        "method": f"Shifts of the prior's rates by {'a Laplace approximation' if approximate else 'NUTS'}, through the projection",
+        "method": f"Shifts of the prior's rates by {'a Laplace approximation' if approximate else 'NUTS'}",
         "sampler": asdict(sampler) | {"method": "normal approximation" if approximate else "NUTS"},
         "diagnostics": diagnostics,
         "agreement": table.to_dict("records"),

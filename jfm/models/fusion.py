@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from jfm.models.arrays import Array
 
 Arrays = TypeVar("Arrays")
 
@@ -91,6 +93,10 @@ def _stand_in(axes: tuple[int, ...] | None, aval: Any) -> Any:
     return jax.make_jaxpr(function)(aval).eqns[-1]
 
 
+def _is_float(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.floating)
+
+
 def _swapped(value: Any) -> Any:
     """A jaxpr with stand-ins for its barriers and sums, at any depth. Other values stay as they are."""
     if type(value) in (tuple, list):
@@ -102,7 +108,7 @@ def _swapped(value: Any) -> Any:
     eqns = []
     for eqn in value.eqns:
         name = eqn.primitive.name
-        if name == "optimization_barrier" or (name == "reduce_sum" and eqn.outvars[0].aval.dtype.kind == "f"):
+        if name == "optimization_barrier" or (name == "reduce_sum" and _is_float(eqn.outvars[0].aval)):
             for old, new in zip(eqn.invars, eqn.outvars, strict=True):
                 like = _stand_in(eqn.params.get("axes"), old.aval)
                 eqns.append(like.replace(invars=[old, *like.invars[1:]], outvars=[new]))
@@ -131,7 +137,7 @@ def _transposed(places: Sequence[int], shapes: Sequence[Any], linear: Any, slope
 
 
 def _forward(function: Callable[..., list[Array]], *arguments: Any) -> tuple[list[Array], Any]:
-    moving = {at: x.value for at, x in enumerate(arguments) if x.perturbed and x.value.dtype.kind == "f"}
+    moving = {at: x.value for at, x in enumerate(arguments) if x.perturbed and _is_float(x.value)}
 
     def of_moving(*values: Array) -> list[Array]:
         given = dict(zip(moving, values, strict=True))

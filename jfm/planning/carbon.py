@@ -48,8 +48,8 @@ class CarbonProject:
 
 def _price(cost: np.ndarray, tonnes: np.ndarray) -> tuple[float, float]:
     """The ratio of two means, and its standard error, if the project clearly stores more."""
-    gain, doubt = mean_and_error(tonnes)
-    if gain <= 2 * doubt or gain <= 0:
+    gain, gain_se = mean_and_error(tonnes)
+    if gain <= 2 * gain_se or gain <= 0:
         return np.nan, np.nan
     price = cost.mean() / gain
     return max(price, 0.0), mean_and_error(cost - price * tonnes)[1] / gain

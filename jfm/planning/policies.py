@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jfm.forest.cells import in_sizes
 from jfm.forest.spec import Spec
+from jfm.models.arrays import Array
 from jfm.models.forest.harvest import Cuts
 from jfm.models.forest.marking import STRICT, Marking, oversize
 from jfm.planning.classes import Classes

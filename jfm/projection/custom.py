@@ -10,11 +10,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jfm.errors import InputError, blamed
+from jfm.models.arrays import Array
+from jfm.models.forest.accounts import State
 from jfm.models.forest.dynamics import Drivers, Rates
-from jfm.models.forest.managed import BACKGROUND, FIRE, Forest, State
+from jfm.models.forest.managed import BACKGROUND, FIRE, Forest
 from jfm.models.forest.processes import Cut, started
 from jfm.models.forest.rates import RATES, Fitted, at_site, in_a_year, leaves_by_path
 
@@ -32,7 +34,7 @@ class Custom(NamedTuple):
 
 @dataclass(frozen=True)
 class _Code:
-    """It equals only itself and its copies on a cluster, so that no other run reuses what is traced from it."""
+    """Code that equals only itself and its copies, so that no other run reuses what is traced from it."""
 
     rest: PyTree = field(compare=False, repr=False)
     run: uuid.UUID = field(default_factory=uuid.uuid4, repr=False)
@@ -96,7 +98,7 @@ def _require(what: str, value: Any, shape: tuple[int, ...], axes: str) -> None:
 
 
 def _require_state(old: PyTree, new: PyTree, members: int) -> None:
-    if jax.tree.structure(old) != jax.tree.structure(new):
+    if list(leaves_by_path(old)) != list(leaves_by_path(new)):
         raise ValueError("the state that it returns has another structure than the one that `init` gives")
     for (path, before), after in zip(leaves_by_path(old).items(), jax.tree.leaves(new), strict=True):
         what = f"its state{path and ' '}{path}"
@@ -169,6 +171,6 @@ def raise_fault(forest: Forest, fault: Any) -> None:
     name = list(forest.custom)[number - 1]
     wrong = "a share outside 0 to 1" if name in forest.own_harvests else "a negative rate"
     raise InputError(
-        f"{_title(forest, name)} gives NaN, an infinite value or {wrong} in year {year}. It is called for every "
-        "diameter and kind, even where there are no trees, so guard its divisions and logarithms."
+        f"{_title(forest, name)} gives NaN, an infinite value or {wrong} in year {year}. It is called for "
+        "every diameter and kind, even where there are no trees, so guard its divisions and logarithms."
     )

@@ -1,6 +1,6 @@
 """Everything a run needs, checked and laid out as arrays: draws × stands × scenarios."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,42 +10,35 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, PyTree
 
-from jfm.errors import InputError, warn
 from jfm.forest.carbon import carbon_cycle
-from jfm.forest.coverage import warn_of_strangers
 from jfm.forest.economics import volume_equation
-from jfm.forest.kinds import kinds_of, tracking, untracked
+from jfm.forest.kinds import kinds_of, tracking
 from jfm.forest.model import Model, require_usable
 from jfm.forest.places import places_of
 from jfm.forest.predictors import CLIMATE, SITE_COLUMNS
 from jfm.forest.published import load_model
-from jfm.forest.smallest import measured_from, tallied_from
-from jfm.forest.stands import Tally, needed_site_values, site_values
+from jfm.forest.stands import needed_site_values
 from jfm.forest.tables import fire_lethality
 from jfm.forest.timber.mix import Mix
 from jfm.forest.timber.valuation import Species, Valuation
 from jfm.forest.traits import bark_logits, regrowth_traits
-from jfm.io.inventory.read import Inventory, read_inventory
+from jfm.io.inventory.read import read_inventory
 from jfm.io.kinds import InventoryLike, PlotsLike
-from jfm.io.tables.table import listing
-from jfm.models.forest.managed import State
+from jfm.models.forest.accounts import State
 from jfm.models.forest.processes import tracks_of
-from jfm.projection.account_errors import account_errors
 from jfm.projection.calendar import USUAL_START, chosen_years, year_of
 from jfm.projection.custom import Custom, UserCode, checked_processes
+from jfm.projection.draws import account_errors, posterior_draws
 from jfm.projection.engine.batches import Choice, Index, assemble, take
 from jfm.projection.engine.blocks import Members, Shared, run_members
 from jfm.projection.faults import try_out
 from jfm.projection.input_units import in_metric
-from jfm.projection.inputs import among_neighbours, posterior_draws, stand_arrays, stand_keys, warn_outside
 from jfm.projection.members import Config, Draws, MemberInputs, Scenarios, Stands
 from jfm.projection.metrics import chosen_metrics, describe, own_metrics
 from jfm.projection.scenarios.crossing import Listed, cross, listed_places, own_harvests
 from jfm.projection.settings import AXES, Settings
-from jfm.projection.starts import history, stumps
+from jfm.projection.stand_inputs import area_shares, stands_of, warn_outside
 
-# Denser than any but the rarest eastern forest (m²/ha).
-_IMPLAUSIBLE_BASAL_AREA = 90
 # Few, and unlike the length of any other axis, so that a wrong shape shows.
 _TRIAL_MEMBERS = 5
 _SITES = (*SITE_COLUMNS.values(), "site_index_m", "area_ha", "latitude", "longitude", "climate_estimated")
@@ -152,66 +145,6 @@ def _needed(settings: Settings, model: Model, scenarios: Scenarios, carbon: bool
     if scenarios.fire is not None and scenarios.fire.pc2fm.any():
         needed.add("elevation")
     return needed | ({"site_productivity"} if settings.economics.volume != "fitted" else set())
-
-
-def _areas(plots: pd.DataFrame) -> Float[np.ndarray, " stand"]:
-    area = plots["area_ha"]
-    if area.isna().any() and area.notna().any():
-        raise InputError(
-            f"area_ha is missing for {listing(area.index[area.isna()])}. Give it for all or none."
-        )
-    if area.fillna(1.0).sum() <= 0:
-        raise InputError("area_ha is zero for every plot. Give the areas, or leave the column out.")
-    return (area.fillna(1.0) / area.fillna(1.0).sum()).to_numpy(float)
-
-
-def soil_stocks(stock: float | Mapping[str, float] | None, plots: list[str]) -> Float[np.ndarray, " stand"]:
-    if not isinstance(stock, Mapping):
-        return np.full(len(plots), float(stock or 0))
-    stocks = {str(plot): value for plot, value in stock.items()}
-    if unknown := sorted(set(stocks) - set(plots)):
-        raise InputError(f"soil_stock names {listing(unknown)}, which the inventory does not have.")
-    return np.array([stocks.get(plot, 0) for plot in plots], float)
-
-
-def _columns(inventory: Inventory, site: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The numeric columns of the table of plots, with the values that the model uses in any gaps."""
-    table = inventory.plots.select_dtypes("number")
-    table = table.join(
-        getattr(inventory, "attributes", table[[]]).drop(columns=table.columns, errors="ignore")
-    )
-    filled = {column: site[name] for name, column in SITE_COLUMNS.items()} | {
-        "site_index_m": site["site_index"]
-    }
-    return {str(name): x.to_numpy(float) for name, x in table.items()} | filled
-
-
-def _stands(inventory: Inventory, experiment: Experiment, needed: set[str]) -> tuple[Stands, Mix]:
-    model, settings = experiment.model, experiment.settings
-    spec, plots, trees = model.spec, inventory.plots, inventory.last_visit()
-    limits = measured_from(inventory, spec)
-    limit, starts = limits.to_numpy(), inventory.visits.drop_duplicates("plot", keep="last")
-    tally = Tally.of(trees, plots.index.get_indexer(trees["plot"]), spec)
-    if model.has_levels:
-        limit = tallied_from(tally.dbh, tally.stand, limit)
-    dense = np.bincount(tally.stand, tally.area, len(plots)) > _IMPLAUSIBLE_BASAL_AREA
-    if dense.any():
-        warn(f"{listing(plots.index[dense])}: over {_IMPLAUSIBLE_BASAL_AREA} m²/ha. Check weights and units.")
-    warn_of_strangers(model, tally, plots)
-    site = site_values(plots, model.ranges["mean"], needed, model.locality)
-    stands = stand_arrays(model, tally, site, limit, limit, stand_keys(list(plots.index), settings.seed))
-    heights = trees["height_m"].to_numpy(float)
-    mix = Mix.of(spec, tally, heights, site["site_index"], stands.measured.argmax(0))
-    stands = replace(
-        among_neighbours(stands, places_of(plots), settings.seed, settings.shared_fire),
-        soil=soil_stocks(in_metric(settings).carbon.soil_stock, list(plots.index)),
-        past=history(replace(model, spec=untracked(spec)), inventory, limits, starts)
-        if settings.history
-        else None,
-        columns=_columns(inventory, site) if experiment.config.extensible else None,
-        stumps=stumps(model, inventory, starts),
-    )
-    return stands, mix
 
 
 def _custom(settings: Settings, model: Model) -> tuple[Custom, list[str]]:
@@ -326,7 +259,7 @@ def prepare(
     model = load_model(settings.model)
     require_usable(model, settings.audit)
     inventory = read_inventory(inventory, plots, groups=tuple(model.spec.groups), options=settings.options)
-    if settings.start_year is None and model.has_levels:
+    if settings.start_year is None and model.conventions.dated:
         settings = replace(settings, start_year=year_of(inventory))
     experiment, needed = lay_out(settings, extensible=extensible)
     places = places_of(inventory.plots).assign(stratum=inventory.plots["stratum"])
@@ -334,6 +267,8 @@ def prepare(
     experiment = replace(
         experiment, sources=experiment.sources | inventory.sources, places=places, sites=sites
     )
-    stands, mix = _stands(inventory, experiment, needed)
-    experiment = with_stands(experiment, stands, list(inventory.plots.index), _areas(inventory.plots))
+    stands, mix = stands_of(
+        inventory, experiment.model, experiment.settings, needed, experiment.config.extensible
+    )
+    experiment = with_stands(experiment, stands, list(inventory.plots.index), area_shares(inventory.plots))
     return tried(with_species(experiment, mix))

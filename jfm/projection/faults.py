@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from jfm.errors import InputError
+from jfm.models.arrays import Array
 from jfm.models.fusion import compiler_options
 from jfm.projection.custom import calls, raise_fault
 from jfm.projection.members import Config, MemberInputs, build
@@ -30,8 +31,8 @@ def try_out(config: Config, batch: MemberInputs) -> str:
         for first, second in zip(*(jax.tree.leaves(x[title]) for x in (usual, crowded)), strict=True):
             if np.ndim(first) and not np.allclose(first[..., 0], second[..., 0], 1e-4, 1e-7, equal_nan=True):
                 raise InputError(
-                    f"{title} lets one member's result depend on the trees of others. Members are on the last "
-                    "axis: sum over the rest alone, as in trees.sum((0, 1))."
+                    f"{title} lets one member's result depend on the trees of others. Members are on the "
+                    "last axis: sum over the rest alone, as in trees.sum((0, 1))."
                 )
     values = b"".join(np.asarray(x).tobytes() for x in jax.tree.leaves(usual))
     return hashlib.sha256(lowered.as_text().encode() + values).hexdigest()
@@ -54,6 +55,7 @@ def explain_nan(config: Config, batch: MemberInputs) -> None:
     for name, values in seen.items() if np.isfinite(trees).all() else ():
         if not (finite := np.isfinite(values).all(1)).all():
             raise InputError(
-                f"The metric {name!r} is NaN or infinite in year {int(state.year) + finite.argmin()}. Guard its "
-                "divisions and logarithms: a stand may have none of the trees that it counts."
+                f"The metric {name!r} is NaN or infinite in year "
+                f"{int(drivers.end[0]) - 1 + finite.argmin()}. Guard its divisions and logarithms: a stand "
+                "may have none of the trees that it counts."
             )

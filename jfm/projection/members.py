@@ -1,21 +1,23 @@
 """A batch of members as arrays, and the forest, state and drivers that they make."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Integer, PyTree, UInt32
+from jaxtyping import Float, Integer, PyTree, UInt32
 
 from jfm.errors import InputError
 from jfm.forest.traits import CHAR_HEIGHTS
+from jfm.models.arrays import Array
+from jfm.models.forest.accounts import CARBON_ACCOUNTS, TIMBER_ACCOUNTS, State
 from jfm.models.forest.carbon import CarbonCycle
 from jfm.models.forest.climate import ClimatePath, Normals, site_predictors
 from jfm.models.forest.dynamics import Drivers, Rates, Unlisted
 from jfm.models.forest.fire import FireRegime, FireYear, surface_deaths
 from jfm.models.forest.harvest import Cuts
-from jfm.models.forest.managed import CARBON_ACCOUNTS, TIMBER_ACCOUNTS, Forest, State
+from jfm.models.forest.managed import Forest
 from jfm.models.forest.money import Market
 from jfm.models.forest.nested_effects import NestedEffects, PlotEffects
 from jfm.models.forest.processes import Kinds, StandInfo, like
@@ -35,7 +37,7 @@ class Stands(eqx.Module):
     """measured: 1 in the rows that metrics count. estimated: the weight of the sapling equation, if any.
     site: predictors as they are at the start. soil: the measured stock, or 0. span: the years to run.
     key: the root of the stand's random draws. neighbours: those of its region, county and site.
-    burning: that of its fires, if they are its site's. past: what its history says of its vigour and frailty.
+    burning: that of its fires, if they are its site's. past: what its history says of its random effects.
     stumps: trees cut so lately that their regrowth is yet to be seen. unlisted: see `Unlisted`.
     listed: the stand's column of `Cuts.by_stand`. columns: the table of plots, for a user's code.
     """
@@ -43,7 +45,7 @@ class Stands(eqx.Module):
     trees: Trees
     measured: ByRow
     estimated: ByRow | None
-    site: dict[str, Float[Array, "*group member"]]
+    site: Mapping[str, Float[Array, "*group member"]]
     soil: ByMember
     span: ByMember
     key: Key
@@ -54,7 +56,7 @@ class Stands(eqx.Module):
     unlisted: Unlisted | None = None
     listed: Integer[Array, " member"] | None = None
     wood: Wood | None = None
-    columns: dict[str, ByMember] | None = None
+    columns: Mapping[str, ByMember] | None = None
 
 
 class Draws(eqx.Module):
@@ -71,7 +73,7 @@ class Draws(eqx.Module):
     variation: VarianceComponents
     transfer: Float[Array, "5 member"]
     char: ByMember
-    sharing: NestedEffects | None
+    nested: NestedEffects | None
     regrowth: Regrowth | None
     errors: Errors | None = None
 
@@ -82,7 +84,7 @@ class Scenarios(eqx.Module):
     climate: ClimatePath
     fire: FireRegime | None
     cut: Integer[Array, "year member"] | None
-    harvests: dict[str, ByMember]
+    harvests: Mapping[str, ByMember]
 
 
 class MemberInputs(eqx.Module):
@@ -106,7 +108,7 @@ class Config(eqx.Module):
     equations: the name, terms and link of each linear equation.
     extensible: whether to include all that a user's code may ask for. custom: that code, if there is any.
     years: the end of each year to run, counted from the start. last_year: the last of them.
-    noisy: whether plots and spells vary. sampled_fire: whether fires are drawn, or take their expected toll.
+    noisy: whether plots and periods vary. sampled_fire: whether fires are drawn, or take their expected toll.
     bark: the coefficients of death in a surface fire, if a scenario has such fires.
     underburn: the same, if a user's harvest may burn.
     table_years: where stand tables are kept between the first and the last, counted from this run's start.
@@ -184,18 +186,20 @@ def _forest(config: Config, batch: MemberInputs) -> Forest:
         harvest={"cuts": config.cuts, **custom.harvests} if custom.harvests else config.cuts,
         processes=dict(custom.processes),
         metrics=dict(custom.metrics),
-        stands=StandInfo(grid, config.kinds, stands.columns or {}, config.start_year, draws.number, key),
+        stands=StandInfo(
+            grid, config.kinds, dict(stands.columns or {}), config.start_year, draws.number, key
+        ),
         measured=stands.measured,
         timber=timber,
         carbon=carbon,
         regrowth=(draws.regrowth, config.traits) if disturbed and draws.regrowth else None,
-        applies=scenarios.harvests,
+        applies=dict(scenarios.harvests),
         underburn=underburn,
     )
 
 
 def _random_draws(config: Config, batch: MemberInputs) -> RandomDraws:
-    stands, nested = batch.stands, batch.draws.sharing
+    stands, nested = batch.stands, batch.draws.nested
     burning = stands.key if stands.burning is None else stands.burning
     guilds = max(config.grid.guilds) + 1
     random = RandomDraws.of(stands.key, burning, batch.noise, batch.fire, config.years, guilds)
@@ -210,7 +214,7 @@ def _plot_effects(config: Config, batch: MemberInputs, random: RandomDraws) -> t
     if config.noisy:
         return batch.draws.variation.plot_effects(random)
     one, past = jnp.ones_like(batch.stands.soil)[None], batch.stands.past
-    if past is None or (nested := batch.draws.sharing) is None:
+    if past is None or (nested := batch.draws.nested) is None:
         return one, one
     # Without noise a plot is still what its history shows it to be.
     period = ((config.years - 1) // PERIOD_YEARS).astype(one.dtype)[None, :, None]
@@ -281,7 +285,7 @@ def _first_state(config: Config, batch: MemberInputs, forest: Forest, random: Ra
             litter = forest.carbon.start(
                 trees, dying, usual.temperature, usual.precipitation, batch.stands.soil
             )
-    if young is None:
+    if young is None and forest.regrowth is not None:
         stumps = jnp.zeros_like(trees) if batch.stands.stumps is None else batch.stands.stumps
         young = forest.regrown(trees + stumps, stumps)
     return State(
@@ -311,7 +315,7 @@ def starting_rates(config: Config, batch: MemberInputs) -> tuple[Trees, Rates, B
 def build(
     config: Config, batch: MemberInputs, metrics: Collection[str] = ()
 ) -> tuple[Forest, State, Drivers]:
-    """What `simulate` takes, with the accounts that `metrics` need. This is a pure, differentiable function."""
+    """What `simulate` takes, with the accounts that `metrics` need. It is pure and differentiable."""
     config, batch = jax.tree.map(jnp.asarray, (config, batch))
     # A GPU would otherwise round the sums over trees to three digits.
     with jax.default_matmul_precision("highest"):

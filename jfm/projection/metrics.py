@@ -71,7 +71,7 @@ GROUP_PREFIX = "basal_area_"
 
 
 def describe(name: str) -> Metric:
-    """A user's own metric has no unit, unless its name begins as that of a group or a tracked species does."""
+    """A metric's label and unit. Those that are not listed are of a group, a tracked species or a user."""
     for prefix in ("basal_area", "trees"):
         if name not in METRICS and name.startswith(f"{prefix}_"):
             label, unit = METRICS[prefix][:2]
@@ -93,8 +93,8 @@ def _entries(asked: Metrics) -> Iterator[tuple[str, Callable[..., Any] | None]]:
         for name, function in named.items():
             if not callable(function) or not str(name).isidentifier() or name in _RESERVED or name in METRICS:
                 raise InputError(
-                    f"The metric {name!r} must be a function of the forest and its state, under a one-word name "
-                    "that jfm does not use, as in metrics={'old_trees': function}."
+                    f"The metric {name!r} must be a function of the forest and its state, under a one-word "
+                    "name that jfm does not use, as in metrics={'old_trees': function}."
                 )
             yield name, function
 

@@ -12,7 +12,7 @@ from jfm.errors import recorded_warnings, warn
 from jfm.forest.model import Model
 from jfm.io.kinds import ClientLike, InventoryLike, PlotsLike
 from jfm.models.forest.stand import tree_area
-from jfm.projection.account_errors import account_sds
+from jfm.projection.draws import account_sds
 from jfm.projection.engine.ensemble import Ensemble, run
 from jfm.projection.engine.resume import continued
 from jfm.projection.experiment import Experiment, prepare

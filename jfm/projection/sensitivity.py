@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from jfm.cache import once
 from jfm.errors import InputError
@@ -18,6 +18,7 @@ from jfm.forest.economics import AMOUNTS
 from jfm.forest.predictors import SITE_COLUMNS, SPECIES_EFFECTS
 from jfm.io.kinds import InventoryLike, PlotsLike
 from jfm.io.systems import from_metric, unit_in
+from jfm.models.arrays import Array
 from jfm.projection.engine.blocks import map_blocks
 from jfm.projection.engine.devices import block_size
 from jfm.projection.engine.traces import compiled_once

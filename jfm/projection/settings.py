@@ -189,7 +189,10 @@ class Settings:
         ),
     )
     noise: bool = field(
-        default=True, metadata=_about("Let plots differ from the mean, for good and in spells.", SIMULATION)
+        default=True,
+        metadata=_about(
+            "Let plots differ from the mean, by random effects of the plot and the period.", SIMULATION
+        ),
     )
     history: bool = field(
         default=True,

@@ -7,11 +7,13 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jfm.errors import InputError
+from jfm.models.arrays import Array
+from jfm.models.forest.accounts import State
 from jfm.models.forest.dynamics import Drivers
-from jfm.models.forest.managed import Forest, State
+from jfm.models.forest.managed import Forest
 from jfm.models.forest.rates import as_arrays
 from jfm.models.forest.stand import Trees
 from jfm.models.forest.yields import CHANGES
@@ -87,7 +89,8 @@ def _in_blocks(forest: Forest, state: State, drivers: Drivers, observe: Observe)
         return jnp.moveaxis(values, 0, -2).reshape(*values.shape[1:-1], -1)[..., :count]
 
     def block(part: PyTree) -> tuple[State, PyTree]:
-        last, seen = _run(*eqx.combine(jax.tree.map(materialize, part), shared), observe)
+        forest, state, drivers = eqx.combine(jax.tree.map(materialize, part), shared)
+        last, seen = _run(forest, state, drivers, observe)
         if any(x.ndim < 2 or x.shape[-1] != CPU_BLOCK for x in jax.tree.leaves(seen)):
             raise ValueError("Some results are not by member.")
         return last, seen
@@ -109,7 +112,7 @@ _built_in = eqx.filter_jit(_rewritten)
 def simulate(
     forest: Forest, state: State, drivers: Drivers, observe: Observe = (), *, rewrite: bool = True
 ) -> tuple[State, PyTree]:
-    """Run every year of the drivers. Returns the last state, and what was observed by year, the start included.
+    """Run every year. Returns the last state, and what was observed by year, the start included.
 
     It works under `jax.jit`, `jax.grad` and `jax.vmap`. If a user's function gives an impossible value, this
     raises an error; under a transformation, where it cannot, that member's trees become NaN.

@@ -1,8 +1,6 @@
 """A fit and a validation, told in words, figures and tables."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from jfm.forest.model import Model
 from jfm.forest.predictors import SITE_COLUMNS
@@ -130,6 +128,3 @@ def validation_chapter(validation: Validation) -> Chapter:
         ),
     ]
     return Chapter("Validation", answer, numbers, sections, validation.info)
-
-
-BY_KIND: dict[type, Callable[[Any], Chapter]] = {Model: model_chapter, Validation: validation_chapter}

@@ -10,7 +10,7 @@ from jfm.projection.forecast import Forecast
 from jfm.projection.metrics import METRICS, describe
 from jfm.projection.settings import AXES
 from jfm.report.forecast import Scenario, name_of, scenarios, some, words_for, year_name
-from jfm.report.parts import Grid, Section, grid, number
+from jfm.report.parts import HtmlTable, Section, grid, number
 from jfm.report.record import price_words
 
 _MOST_SPECIES = 12
@@ -34,7 +34,9 @@ def heading(forecast: Forecast, metric: str) -> str:
     return f"{describe(metric).label} ({forecast.unit(metric)})"
 
 
-def _stock(forecast: Forecast, caption: str, year: int, by: str, scenario: Scenario, folded: bool) -> Grid:
+def _stock(
+    forecast: Forecast, caption: str, year: int, by: str, scenario: Scenario, folded: bool
+) -> HtmlTable:
     table = forecast.stock_table(year, by, scenario).drop(columns=[*AXES, "year"])
     names = {
         next(x for x in table if str(x).startswith(start)): f"{words} ({unit_in(unit, forecast.units)})"
@@ -61,7 +63,7 @@ def timber_section(forecast: Forecast) -> list[Section]:
     if forecast.stock is None:
         return []
     every, (first, *later) = scenarios(forecast), forecast.stock["year"].to_numpy().tolist()
-    under, tables = f", with {name_of(forecast, every[0], every)}" * (len(every) > 1), list[Grid]()
+    under, tables = f", with {name_of(forecast, every[0], every)}" * (len(every) > 1), list[HtmlTable]()
     for year in [first, *later[:: -(-len(later) // 4)], *later[-1:]]:
         for by, words in (("species", "species"), ("size", "diameter")):
             caption = f"By {words}, in {year_name(forecast, year)}{under * (year != first)}"

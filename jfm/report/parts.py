@@ -26,7 +26,7 @@ class Chart:
 
 
 @dataclass(frozen=True)
-class Grid:
+class HtmlTable:
     """A table. `folded` hides a long one until it is asked for."""
 
     caption: str
@@ -43,7 +43,7 @@ class Section:
     title: str
     text: str = ""
     charts: list[Chart] = field(default_factory=list)
-    tables: list[Grid] = field(default_factory=list)
+    tables: list[HtmlTable] = field(default_factory=list)
     key: list[tuple[str, str, str]] = field(default_factory=list)
 
 
@@ -81,7 +81,7 @@ def amount(value: float, unit: str) -> str:
     return number(value) + {"Shannon index": "", "%": "%"}.get(unit, f" {unit}")
 
 
-def grid(caption: str, frame: pd.DataFrame, folded: bool | None = None) -> Grid:
+def grid(caption: str, frame: pd.DataFrame, folded: bool | None = None) -> HtmlTable:
     """A long table is `folded`, unless the caller says otherwise."""
     columns = []
     for _, values in frame.items():
@@ -90,10 +90,10 @@ def grid(caption: str, frame: pd.DataFrame, folded: bool | None = None) -> Grid:
     numeric = [all(map(_FIGURE.fullmatch, column)) for column in columns]
     folded = len(frame) > 24 if folded is None else folded
     header = [_UNIT.sub(lambda found: _UNITS[found[0]], str(name)).replace("_", " ") for name in frame]
-    return Grid(caption, header, [list(row) for row in zip(*columns, strict=True)], numeric, folded)
+    return HtmlTable(caption, header, [list(row) for row in zip(*columns, strict=True)], numeric, folded)
 
 
-def rate_grid(caption: str, frame: pd.DataFrame, digits: int = 3, most: int = 300) -> Grid:
+def rate_grid(caption: str, frame: pd.DataFrame, digits: int = 3, most: int = 300) -> HtmlTable:
     """The first `most` rows, each number to its own `digits`, under the headers as they are."""
     if len(frame) > most:
         caption, frame = f"{caption} (the first {most:,} of {len(frame):,} rows)", frame[:most]
@@ -102,7 +102,7 @@ def rate_grid(caption: str, frame: pd.DataFrame, digits: int = 3, most: int = 30
         for row in frame.itertuples(index=False)
     ]
     numeric = [dtype.kind in "fi" for dtype in frame.dtypes]
-    return Grid(caption, list(map(str, frame.columns)), rows, numeric, len(frame) > 24)
+    return HtmlTable(caption, list(map(str, frame.columns)), rows, numeric, len(frame) > 24)
 
 
 def chart(caption: str, draw: Callable[[Axes], object], height: float | None = None) -> Chart:

@@ -1,9 +1,7 @@
 """A plan and a carbon project, told in words, figures and tables."""
 
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
@@ -12,7 +10,7 @@ from jfm.planning.carbon import CarbonProject
 from jfm.planning.output_units import carbon_tables, plan_tables, units_of
 from jfm.planning.plan import Plan
 from jfm.planning.words import quantity
-from jfm.report.parts import Chapter, Grid, Section, amount, chart, grid, number
+from jfm.report.parts import Chapter, HtmlTable, Section, amount, chart, grid, number
 from jfm.report.plan import carbon_gain, harvest_flow, harvest_schedule, trade_off_curve
 from jfm.report.words import harvest_words
 
@@ -28,7 +26,7 @@ _METHODS = {
 _MOST_ROWS = 300
 
 
-def _some(caption: str, frame: pd.DataFrame) -> Grid:
+def _some(caption: str, frame: pd.DataFrame) -> HtmlTable:
     more = f" (the first {_MOST_ROWS} of {len(frame):,} rows)" * (len(frame) > _MOST_ROWS)
     return grid(caption + more, frame[:_MOST_ROWS].dropna(axis=1, how="all"))
 
@@ -180,6 +178,3 @@ def carbon_chapter(project: CarbonProject) -> Chapter:
         ],
     )
     return Chapter("Carbon project", carbon_findings(project), [], [section], project.info)
-
-
-BY_KIND: dict[type, Callable[[Any], Chapter]] = {Plan: plan_chapter, CarbonProject: carbon_chapter}

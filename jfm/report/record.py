@@ -79,8 +79,8 @@ def _forest(info: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     yield "model", f"{model}, from {info['model_data']}."
     start = f"from {info['start_year']}"
     yield "period", f"{info['years']} years {start if info.get('dated') else f'(on climate paths, {start})'}."
-    luck = "coefficients, fires and good and bad years" if info["noise"] else "coefficients and fires"
-    yield "simulations", f"{info['members']:,}, each with its own {luck}."
+    draws = "coefficients, fires and good and bad years" if info["noise"] else "coefficients and fires"
+    yield "simulations", f"{info['members']:,}, each with its own {draws}."
     if info.get("estimated_climates"):
         yield "climate", f"Estimated from the location, on {info['estimated_climates']:,} of the plots."
     if info.get("climate_share") is not None:

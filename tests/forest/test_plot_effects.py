@@ -6,34 +6,34 @@ import pytest
 import jfm
 from jfm.forest.observations.covariates import PointEstimate
 from jfm.forest.observations.intervals import Remeasurements
-from jfm.forest.observations.plot_effects import _condition, _spell_variance
+from jfm.forest.observations.plot_effects import _condition, _period_variance
 from jfm.forest.observations.trees import as_listed, at_middle, at_start
 from jfm.forest.places import places_of
 from jfm.forest.stands import site_values
-from jfm.projection.starts import history
+from jfm.projection.stand_inputs import history
 
 TREES, PLOTS = plain.research_plots(2, 0.3, visits=1)
 LEAN = {"years": 20, "members": 128, "metrics": "basal_area"}
 
 
-@pytest.mark.parametrize("spells", [1, 4])
-def test_conditioning_is_the_regression_of_simulated_frailties_on_their_past(spells):
+@pytest.mark.parametrize("periods", [1, 4])
+def test_conditioning_is_the_regression_of_simulated_frailties_on_their_past(periods):
     model, rng, count = jfm.load_model(), np.random.default_rng(0), 400_000
     sd, memory = model.mean("mortality_plot_sd"), model.mean("mortality_memory")
     fading = (1 - model.mean("mortality_region_share")) * (1 - model.mean("mortality_county_share"))
-    apart = np.abs(np.subtract.outer(*[np.arange(spells + 2)] * 2))
+    apart = np.abs(np.subtract.outer(*[np.arange(periods + 2)] * 2))
     lasting = rng.multivariate_normal(
-        np.zeros(spells + 2), np.expm1(sd**2) * (1 - fading + fading * memory**apart), count
+        np.zeros(periods + 2), np.expm1(sd**2) * (1 - fading + fading * memory**apart), count
     )
-    noise = _spell_variance(model, "mortality") * np.exp(sd**2) / np.array([1, spells]) + 0.1
+    noise = _period_variance(model, "mortality") * np.exp(sd**2) / np.array([1, periods]) + 0.1
     seen = np.column_stack([lasting[:, 0], lasting[:, 1:-1].mean(1)])
     seen += np.sqrt(noise) * rng.normal(size=(count, 2))
     slopes, left = np.linalg.lstsq(seen, lasting[:, -1])[:2]
 
-    past = pd.DataFrame({"plot": "a", "spells": [1.0, spells, 1], "ratio": [0.4, 0.9, 3], "chance": 0.1})
-    ends = past["spells"].cumsum()
+    past = pd.DataFrame({"plot": "a", "periods": [1.0, periods, 1], "ratio": [0.4, 0.9, 3], "chance": 0.1})
+    ends = past["periods"].cumsum()
     past = past.assign(
-        years=5 * past["spells"], doubt=0.0, year_end=5 * ends, middle=ends - past["spells"] / 2
+        years=5 * past["periods"], release_sd=0.0, year_end=5 * ends, middle=ends - past["periods"] / 2
     )
     mean, scale, fading_mean, fading_scale, coupling, _ = _condition(
         model, "mortality", past, pd.DataFrame({"plot": ["a"], "year": 5 * ends[1]})

@@ -68,13 +68,13 @@ def test_counts_have_the_negative_binomial_density():
 
 def test_covariances_find_what_counties_share_and_what_lasts():
     rng = np.random.default_rng(0)
-    county, plot, spell = np.indices((300, 10, 3)).reshape(3, -1)
+    county, plot, period = np.indices((300, 10, 3)).reshape(3, -1)
     lasting = 0.1 * rng.normal(size=300)[county] + 0.2 * rng.normal(size=(300, 10))[county, plot]
-    passing = 0.15 * rng.normal(size=(300, 3))[county, spell] + 0.1 * rng.normal(size=len(plot))
+    passing = 0.15 * rng.normal(size=(300, 3))[county, period] + 0.1 * rng.normal(size=len(plot))
     table = pd.DataFrame(
-        {"plot": 10 * county + plot, "county": county, "region": county, "middle": spell + 0.5}
+        {"plot": 10 * county + plot, "county": county, "region": county, "middle": period + 0.5}
     )
-    table = table.assign(site=table["plot"], ratio=lasting + passing, chance=0.01, own=0.0, spells=1.0)
+    table = table.assign(site=table["plot"], ratio=lasting + passing, chance=0.01, own=0.0, periods=1.0)
     found = pd.DataFrame(covariances(table, True)._asdict()).query("precision > 0")
     expected = {(4, 0): 0.0725, (4, 1): 0.05, (4, 2): 0.05, (2, 0): 0.0325, (2, 2): 0.01}
     assert len(found) == len(expected)

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import jfm
-from jfm.projection.account_errors import account_errors
 from jfm.projection.calendar import chosen_years
+from jfm.projection.draws import account_errors
 from jfm.projection.experiment import Settings, prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore::jfm.JfmWarning")

@@ -89,7 +89,7 @@ def managed():
         lambda x: x[1].draws.coefficients["recruitment"],
         lambda x: x[1].draws.variation.mortality_spell_shape,
         lambda x: x[1].draws.regrowth.flush_stems,
-        lambda x: x[1].draws.sharing.memory,
+        lambda x: x[1].draws.nested.memory,
         lambda x: x[1].draws.transfer,
         lambda x: x[1].stands.trees,
         lambda x: x[1].stands.site["temperature"],

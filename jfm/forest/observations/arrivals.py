@@ -1,6 +1,7 @@
 """What saplings and new trees say of recruitment, of ingrowth, and of the saplings under an overstorey."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -34,6 +35,7 @@ def _cells(
     group, interval = np.nonzero(values["exposure"] > 0)
     dbh = np.broadcast_to(np.array(data.spec.grid.diameters)[row], shape[1])[interval]
     values = {"given": np.ones(1), "weight": np.ones(1), "worth": np.zeros(1)} | values
+    taken: dict[str, Any] = {x: np.broadcast_to(each, shape)[group, interval] for x, each in values.items()}
     return Observations(
         equation,
         data.spec.link(equation),
@@ -44,7 +46,7 @@ def _cells(
         interval,
         dbh,
         data.intervals["years"].fillna(1).to_numpy()[interval],
-        **{name: np.broadcast_to(each, shape)[group, interval] for name, each in values.items()},
+        **taken,
     )
 
 

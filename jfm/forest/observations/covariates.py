@@ -15,6 +15,7 @@ from jfm.forest.model import Model
 from jfm.forest.padding import in_pieces
 from jfm.forest.spec import Spec
 from jfm.forest.stands import row_below
+from jfm.models.arrays import Array
 from jfm.models.forest.climate import climate_predictors, site_predictors
 from jfm.models.forest.rates import linked
 from jfm.models.forest.recruitment import still_absent
@@ -61,7 +62,7 @@ class PointEstimate(NamedTuple):
 
 @functools.cache
 def _with_slope(link: str) -> Callable[..., Any]:
-    def rate(linear: jax.Array, sd: jax.Array) -> jax.Array:
+    def rate(linear: Array, sd: Array) -> Array:
         # The fit goes through zero, where the projection's floor would stop its gradient.
         return (
             linear
@@ -79,7 +80,7 @@ def rates_of(link: str, linear: np.ndarray, sd: Any = 1.0) -> tuple[np.ndarray, 
 
 
 @jax.jit
-def _measure(grid: SizeGrid, trees: Trees, *site: jax.Array) -> Any:
+def _measure(grid: SizeGrid, trees: Trees, *site: Array) -> Any:
     temperature, rain, site_index, absent, ceiling, age = site
     predictors = stand_predictors(grid, trees) | climate_predictors(temperature[None], rain[None])
     full = filled(predictors["density"], predictors["moisture"])
@@ -91,7 +92,7 @@ def _measure(grid: SizeGrid, trees: Trees, *site: jax.Array) -> Any:
 
 
 @jax.jit
-def _measure_trees(dbh: jax.Array, *areas: jax.Array) -> dict[str, jax.Array]:
+def _measure_trees(dbh: Array, *areas: Array) -> dict[str, Array]:
     return size_predictors(dbh) | rank_predictors(*areas)
 
 
@@ -159,7 +160,7 @@ class Covariates:
         return np.broadcast_to(evaluate(slopes, sizes), (rows, *self.tables.shape[1:]))
 
     def rate(self, equation: str, point: PointEstimate, rows: int | None = None) -> Tables:
-        """The equation's rate in the first `rows` rows of every stand, or in all. For mortality, the hazard."""
+        """The rate in the first `rows` rows of every stand, or in all. For mortality, it is the hazard."""
         rate = np.ones(self.tables[:rows].shape)
         if equation in point.coefficients:
             linear = self._linear(equation, point.coefficients[equation], len(rate))

@@ -22,7 +22,7 @@ OLD_TREES = ("survivor", "death", "cut", "lost", "standing")
 CHANGED_SHARE = 0.1
 """When more than this share of a plot's basal area leaves or joins the sample, its ground has changed."""
 
-# A stand held about this many times the trees that went on to live through a spell.
+# A stand held about this many times the trees that went on to live through a period.
 _WITH_THE_DEAD = 1.07
 _COLUMNS = ["plot", "year_start", "species", "dbh_start", "dbh_end", "trees_per_ha", "fate", "growth_ok"]
 
@@ -42,7 +42,7 @@ def _pairs(inventory: Inventory) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def _past(live: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A spell before each visit at which increments were measured, with its trees set back by them."""
+    """A period before each visit at which increments were measured, with its trees set back by them."""
     live = live[
         live["increment_cm"].notna().groupby([live["plot"], live["year"]], dropna=False).transform("any")
     ]
@@ -54,7 +54,7 @@ def _past(live: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         dbh_end=end,
         trees_per_ha=live["trees_per_ha"] * _WITH_THE_DEAD,
         fate=np.where(cored, "survivor", "standing"),
-        growth_ok=cored & possible_growth(start, end, PERIOD_YEARS),
+        growth_ok=cored & possible_growth(start, end, np.array(PERIOD_YEARS)),
     )
     spans = trees[["plot", "year_start", "year"]].drop_duplicates().rename(columns={"year": "year_end"})
     return spans, trees[_COLUMNS]

@@ -24,7 +24,7 @@ def dying(hazard: np.ndarray, years: Any = 1.0, patchiness: Any = 1e-6) -> tuple
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Cells, each of one tree or of a guild's trees in a row or a stand. They are ordered by guild and interval.
+    """Cells, each of one tree or of a guild's trees in a row or a stand, ordered by guild and interval.
 
     link: that of `Linear`. x: the value of each term. given: the Tobit σ, or the `patchiness` of deaths.
     observed: cm of growth a year, or a count. It is expected to be the exposure times the rate, or times the
@@ -79,7 +79,7 @@ class Observations:
         return (np.ones(len(self)),) * 2 if linear is None else rates_of(self.link, linear, self.given)
 
     def expected(self, linear: ByCell | None, factor: ByCell | float = 1.0) -> tuple[ByCell, ByCell]:
-        """What the cells should show at this η, times a user's `factor`; and the slope by η, or by log factor."""
+        """What the cells should show at this η and a user's `factor`, and its slope by η or log factor."""
         value, slope = (factor * each for each in self.rates(linear))
         if self.equation == "mortality":
             value, steepness = dying(value, self.years, self.given)

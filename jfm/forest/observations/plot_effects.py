@@ -1,6 +1,6 @@
-"""What a plot's earlier intervals say of its vigour and frailty, under a model that is left as it is.
+"""What a plot's earlier intervals say of its random effects, under a model that is left as it is.
 
-An interval's growth and deaths over those expected are the plot's lasting effects, plus its spell, plus the
+An interval's growth and deaths over those expected are the plot's random effects, plus its period's, plus the
 chance of single trees. Their best linear prediction needs only the covariances, which the model holds.
 """
 
@@ -58,7 +58,7 @@ def departures(
         freedom=count - 1,
         trees=summed(cells.exposure),
         middle=(spans["year_start"] + spans["years"] / 2) / PERIOD_YEARS,
-        spells=np.maximum(spans["years"] / PERIOD_YEARS, 1),
+        periods=np.maximum(spans["years"] / PERIOD_YEARS, 1),
     )
     return table[count > 0]
 
@@ -82,7 +82,7 @@ def _opening(data: Remeasurements) -> pd.Series:
     """How far cuts, vanished trees and unusual deaths lowered each interval's basal area, as a logarithm.
 
     Survivors then grow faster for want of neighbours, by an amount that hangs on when that was. So this
-    counts as an SD of their growth, which would otherwise be taken for lasting vigour.
+    counts as an SD of their growth, which would otherwise be taken for a plot effect.
     """
     area, stood = data.tally.area, data.old["fate"].isin(("survivor", "standing")).to_numpy()
     before, after = (
@@ -99,11 +99,11 @@ def _credible(data: Remeasurements, tables: dict[str, pd.DataFrame]) -> dict[str
     rounds = deaths.groupby(deaths.groupby("plot").cumcount())[["observed", "expected"]].transform("sum")
     if (silent := (rounds["observed"] == 0) & (rounds["expected"] > _TELLING_DEATHS)).any():
         warn(f"No tree dies in {silent.sum():,} earlier intervals, so they are taken to show growth alone.")
-    growth = tables["growth"].join(_opening(data).rename("doubt"))
-    return {"growth": growth, "mortality": deaths[~silent].assign(doubt=0.0)}
+    growth = tables["growth"].join(_opening(data).rename("release_sd"))
+    return {"growth": growth, "mortality": deaths[~silent].assign(release_sd=0.0)}
 
 
-def _spell_variance(model: Model, rate: str) -> float:
+def _period_variance(model: Model, rate: str) -> float:
     if rate == "growth":
         return float(np.expm1(model.mean("growth_spell_sd") ** 2))
     chance, ratio = model.mean("disturbance_chance"), model.mean("disturbance_ratio")
@@ -111,11 +111,13 @@ def _spell_variance(model: Model, rate: str) -> float:
     return float(squares * (1 + 1 / model.mean("mortality_spell_shape")) - 1)
 
 
-def _averaged(memory: float, spells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of a fading score's mean over so many spells: its variance, and its links over those of the middle."""
-    variance = (spells * (1 - memory**2) - 2 * memory * (1 - memory**spells)) / (spells * (1 - memory)) ** 2
+def _averaged(memory: float, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of a fading score's mean over so many periods: its variance, and its links over those of the middle."""
+    variance = (periods * (1 - memory**2) - 2 * memory * (1 - memory**periods)) / (
+        periods * (1 - memory)
+    ) ** 2
     half = np.log(memory) / 2
-    return variance, np.sinh(spells * half) / (spells * np.sinh(half))
+    return variance, np.sinh(periods * half) / (periods * np.sinh(half))
 
 
 def _condition(model: Model, rate: str, table: pd.DataFrame, starts: pd.DataFrame) -> list[np.ndarray]:
@@ -138,9 +140,9 @@ def _condition(model: Model, rate: str, table: pd.DataFrame, starts: pd.DataFram
 
     ago = padded(pairs["year"] / PERIOD_YEARS + 0.5 - pairs["middle"], 0.0)
     own, ratio = np.sqrt(padded(pairs["own"], 0.0)), padded(pairs["ratio"], 0.0)
-    spell = _spell_variance(model, rate) * (1 + variance) / pairs["spells"]
-    noise = padded(spell + pairs["chance"] - pairs["own"] + pairs["doubt"] ** 2, 1e12)
-    alike, wide = _averaged(memory, padded(pairs["spells"], 1.0))
+    period = _period_variance(model, rate) * (1 + variance) / pairs["periods"]
+    noise = padded(period + pairs["chance"] - pairs["own"] + pairs["release_sd"] ** 2, 1e12)
+    alike, wide = _averaged(memory, padded(pairs["periods"], 1.0))
     apart = memory ** np.abs(ago[:, :, None] - ago[:, None]) * wide[:, :, None] * wide[:, None]
     apart, kept = np.where(np.eye(_REMEMBERED), alike[:, None], apart), memory**ago * wide
     covariance = variance * shares[0] + (variance * fading + own[:, :, None] * own[:, None]) * apart

@@ -18,13 +18,13 @@ from jfm.models.forest.stand import tree_area
 
 # Larger trees count for more, as they do in basal area: in proportion to diameter, between these (cm).
 _WEIGHTED_CM = (11.0, 55.0)
-# The variance of frailty on a plot that lasts, and that of a spell, as FIA's plots show them. They only
+# The variance of a plot's effect on the hazard, and that of a period, as FIA's plots show them. They only
 # turn a hazard into the share that dies, which they lower by about 3% over five years.
 _PATCHINESS = (0.2, 0.6)
 
 
 class Snapshot(NamedTuple):
-    """The stands at one moment of their intervals, and the diameter that each old tree has then, under `point`."""
+    """The stands at one moment of their intervals, and each old tree's diameter then, under `point`."""
 
     covariates: Covariates
     dbh: Float[np.ndarray, " tree"]

@@ -83,13 +83,13 @@ class Valuation:
         return Market(self._guild_prices(), **amounts)
 
     def species(self, mix: Mix, own_volume: bool) -> Species:
-        """Models of format 1 know no species, nor does a volume equation that was fitted without heights."""
+        """The factors of each entry of `mix`. A volume equation that was fitted without heights has none."""
         place, names, guilds = mix.kinds
         kinds, equations, ones = self._kinds(names, guilds), shipped(), np.ones(len(place))
-        entries, modern = kinds.iloc[place], self.model.has_levels
-        adjusted = modern and own_volume and "local" not in self.model.volume
+        entries, by_species = kinds.iloc[place], self.model.conventions.by_species
+        adjusted = by_species and own_volume and "local" not in self.model.volume
         by_size = np.ones((len(mix.dbh), len(names)))
-        if modern and self.biomass == "jenkins":
+        if by_species and self.biomass == "jenkins":
             by_size = jenkins_ratios(self.model.spec, guilds, kinds["jenkins"].to_numpy())
         return Species(
             equations.volume_factor(entries, mix.height) if adjusted else ones,

@@ -54,7 +54,7 @@ class Sampler:
 
 @dataclass(frozen=True)
 class Posterior:
-    """Every sampled and deterministic site, with chain and draw as its first axes. energy: the Hamiltonian."""
+    """Every sampled and deterministic site, and the Hamiltonian, with chain and draw as their first axes."""
 
     draws: dict[str, Float[np.ndarray, "..."]]
     diverging: np.ndarray

@@ -14,7 +14,7 @@ from jfm.forest.stands import Tally
 from jfm.io.inventory.pairs import intervals
 from jfm.io.inventory.read import Inventory
 from jfm.io.inventory.records import basal_areas
-from jfm.projection.starts import cut_trees
+from jfm.projection.stand_inputs import cut_trees
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,15 +26,15 @@ from jfm.io.inventory.read import Inventory
 from jfm.models.forest.dynamics import Unlisted
 from jfm.models.forest.stand import tree_area
 from jfm.progress import progress_bar
+from jfm.projection.draws import posterior_values
 from jfm.projection.engine.batches import Choice
 from jfm.projection.engine.blocks import on_all_devices
 from jfm.projection.engine.devices import block_size, cores
 from jfm.projection.experiment import Experiment, lay_out, tried, with_stands
-from jfm.projection.inputs import among_neighbours, posterior_values, stand_arrays, stand_keys
 from jfm.projection.members import Config, MemberInputs, build
 from jfm.projection.settings import Settings
 from jfm.projection.simulate import last_trees
-from jfm.projection.starts import stumps
+from jfm.projection.stand_inputs import among_neighbours, stand_arrays, stand_keys, stumps
 
 Tables = Float[np.ndarray, "row group case"]
 Areas = Float[np.ndarray, "case member"]
@@ -65,17 +65,16 @@ def experiment_of(
     site: Site = {name: values[at] for name, values in of_plots.items()}
     ids = [f"{plot}/{year:.2f}" for plot, year in zip(rows["plot"], rows["year_start"], strict=True)]
     limits, starts = rows["limit"].to_numpy(), rows.rename(columns={"year_start": "year"})
-    if model.has_levels:
+    if model.conventions.cut_off_tallies:
         limits = tallied_from(cases.first.dbh, cases.first.stand, limits)
     stands = stand_arrays(
         model, cases.first, site, limits, rows["counted"].to_numpy(), stand_keys(ids, settings.seed)
     )
 
+    site = {name: np.asarray(values) for name, values in stands.site.items()}
     listed = stand_tables(spec, cases.first, count)
     others = unlisted_tables(spec, cases.first, rows)
-    others += expected_saplings(
-        Covariates(spec, listed + others, stands.site), PointEstimate.of(model), limits
-    )
+    others += expected_saplings(Covariates(spec, listed + others, site), PointEstimate.of(model), limits)
     if not (arriving := rows["arrivals"].to_numpy()).all():
         stands = replace(
             stands,
@@ -92,7 +91,7 @@ def experiment_of(
     )
     stands = among_neighbours(stands, rows, settings.seed)
     return tried(with_stands(experiment, stands, ids, np.zeros(count))), Covariates(
-        spec, listed + others, stands.site
+        spec, listed + others, site
     )
 
 

@@ -14,7 +14,7 @@ from jfm.forest.stands import Tally
 from jfm.models.forest.likelihood import residual_variance
 from jfm.models.forest.random_effects import PERIOD_YEARS
 from jfm.models.forest.stand import SizeGrid, tree_area
-from jfm.projection.inputs import sapling_doubt
+from jfm.projection.stand_inputs import sapling_equation_weight
 
 ByMember = Float[np.ndarray, " member"]
 ByTree = Float[np.ndarray, " tree"]
@@ -41,8 +41,8 @@ class Plots(NamedTuple):
     """The plots' counted or overstorey trees in order of plot, with their yearly growth and mortality.
 
     recruits, ingrowth: new trees/ha a year. heavy, weight: the trees/ha that a sapling stands for, and a
-    larger tree. counted: from this diameter up. known: the share of its lasting vigour that a plot's history
-    explains. key: the root of its random draws.
+    larger tree. counted: from this diameter up. known: the share of its plot effect on growth that a plot's
+    history explains. key: the root of its random draws.
     """
 
     trees: Tally
@@ -74,7 +74,7 @@ def _fates(plots: Plots, residual_sd: ByMember, rngs: list[np.random.Generator])
     for rng, ends in zip(rngs, pairwise(np.searchsorted(trees.stand, range(len(rngs) + 1))), strict=True):
         rng.standard_normal(dtype=np.float32, out=scores[slice(*ends)])
         rng.random(dtype=np.float32, out=chances[slice(*ends)])
-    # What the plot's history showed of its trees' own lasting vigour is in the forecast already.
+    # What the plot's history showed of its trees' own lasting growth is in the forecast already.
     unknown = 1 - plots.known[trees.stand] / (1 + PERIOD_YEARS / years)
     spread = np.sqrt(residual_variance(plots.growth, years) * unknown) * years
     reached = (trees.dbh + plots.growth * years)[:, None] + np.outer(spread, residual_sd) * scores
@@ -104,9 +104,11 @@ def _departures(grid: SizeGrid, plots: Plots, residual_sd: ByMember) -> Areas:
     # there, and whatever has grown in on the rest of the plot.
     small = trees.dbh < limit - 1e-6
     beyond = (of_plot * np.maximum(trees.weight - plots.weight[trees.stand], 0))[:, small]
-    passing, doubt = reached[small] >= limit, sapling_doubt(plots.heavy)
+    passing, of_equation = reached[small] >= limit, sapling_equation_weight(plots.heavy)
     transfer, passed = beyond @ (passing * areas[small]), beyond @ (passing & alive[small]).mean(1)
-    rest = doubt * (1 - plots.weight / plots.heavy) * plots.ingrowth + (1 - doubt) * passed / years
+    rest = (
+        of_equation * (1 - plots.weight / plots.heavy) * plots.ingrowth + (1 - of_equation) * passed / years
+    )
     # Trees that nobody has measured yet need time to get from the overstorey's limit to a higher one.
     late = 1 - (plots.counted - limit) / (_FAST * np.maximum(plots.entry_growth, 0.05) * years)
     rate = np.where(saplings, rest, plots.ingrowth * np.maximum(late, 0))
@@ -115,7 +117,7 @@ def _departures(grid: SizeGrid, plots: Plots, residual_sd: ByMember) -> Areas:
     shape = _INGROWTH_SHAPE + _INGROWTH_SHAPE_PER_M2 * (of_plot @ trees.area)
     change += found(rate, shape, plots.weight, newcomer) - transfer
     shift = saplings * (np.minimum(rest * tree_area(newcomer), _MOST_ARRIVING) * years - transfer.mean(1))
-    # What falls within one spell has had no time to heal.
+    # What falls within one period has had no time to heal.
     faded = 2 * np.maximum(years - PERIOD_YEARS, 1e-6) / _HEALING_YEARS
     return (change + (shift - change.mean(1))[:, None]) * np.sqrt(-np.expm1(-faded) / faded)[:, None]
 

@@ -20,8 +20,8 @@ from jfm.io.kinds import InventoryLike, PlotsLike, Tabular
 from jfm.io.options import ReadOptions
 from jfm.io.store import read_store, write_store
 from jfm.io.systems import check_units, convert_table, to_metric, unit_in
+from jfm.projection.draws import posterior_draws
 from jfm.projection.experiment import single_precision
-from jfm.projection.inputs import posterior_draws
 
 # Format 2 adds the last three tables, which are empty in a file of format 1.
 FORMAT = 2
@@ -112,7 +112,7 @@ def validate(
         min_dbh: count trees from this diameter up (cm). By default, all that each plot measures.
         start: predict each visit from the "previous" one; or all from the "first", or from the first in or
             after a year. A visit that finds a cut is a new start.
-        history: let the visits up to the start set each plot's vigour and frailty.
+        history: let the visits up to the start set each plot's random effects.
         members: for each prediction. By default 512, or 128 where there are over 1,000 predictions.
         units: "us" takes `min_dbh` in inches, and shows the result in ft²/acre. Its tables stay metric.
     """
@@ -129,7 +129,7 @@ def validate(
         cases, experiment, table, forecast, tallied = found
         fitted, members = experiment.model, experiment.settings.members
         spec, count = fitted.spec, len(cases.rows)
-        # The same luck under other coefficients, so a few members show the difference.
+        # Common random numbers under other coefficients, so a few members show the difference.
         few, draws = max(members // 8, 1), single_precision(posterior_draws(climate_zeroed(fitted), seed))
         draws = replace(experiment.draws, coefficients=draws.coefficients)
         plain_table, plain = forecast_cases(

@@ -3,7 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from jfm.models.arrays import Array
 
 Mass = Float[Array, "*tree"]
 

@@ -4,8 +4,9 @@ import math
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from jfm.models.arrays import Array
 from jfm.models.forest.biomass import CARBON_SHARE, FINE_ROOTS_PER_FOLIAGE
 from jfm.models.forest.dynamics import Change
 from jfm.models.forest.money import CO2_PER_CARBON
@@ -82,7 +83,7 @@ class CarbonCycle(eqx.Module):
         fall = self._shed(trees) + self._litter(self._in(self.stock, dying), self.feeds)
         pools = self.decay.steady_state(fall, self._climate(temperature, precipitation))
         # A trace of humus gives bare ground something to scale.
-        pools = pools.at[0, 4].add(1e-9)
+        pools = jnp.asarray(pools).at[0, 4].add(1e-9)
         return pools * jnp.where(measured > 0, measured / stand_sum(pools), 1)[None, None]
 
     def stocks(self, trees: Trees, pools: Pools) -> dict[str, ByMember]:
@@ -112,6 +113,7 @@ class CarbonCycle(eqx.Module):
         (residues, timber), shed = harvest, self._shed(change.before)
         # A sum over trees costs less than a pass that stores their differences.
         before, alive = (self._in(self.stock, trees) for trees in change[:2])
+        emitted: ByMember
         dead, emitted = before - alive, jnp.zeros_like(timber)
         if burns is not None and change.killed is not None:
             killed = self._in(self.stock, change.killed)

@@ -3,8 +3,9 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from jfm.models.arrays import Array
 from jfm.models.forest.stand import ByMember
 
 ByYear = Float[Array, "year member"]
@@ -34,7 +35,7 @@ class Normals(eqx.Module):
 
     Climate effects are fitted to differences between places. `transfer` is how much of such a difference a
     change in time brings about: to growth, to mortality and to regeneration. Its last two rows are what
-    else a degree of warming does to the logarithms of vigour and frailty, since places differ in more than
+    else a degree of warming does to the logarithms of growth and the hazard, since places differ in more than
     their climate.
     """
 

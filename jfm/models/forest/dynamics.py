@@ -9,8 +9,9 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Integer, UInt32
+from jaxtyping import Float, Integer, UInt32
 
+from jfm.models.arrays import Array
 from jfm.models.forest.climate import Normals, climate_predictors
 from jfm.models.forest.fire import FireYear
 from jfm.models.forest.growth import per_gap, upgrowth
@@ -151,9 +152,9 @@ class Dynamics(eqx.Module):
         return GridPredictors(self.grid, self.site, stand, climates, sizes)
 
     def rates(self, trees: Trees, year: Drivers, ceiling: ByMember | None = None) -> Rates:
-        x, effects = self.predictors(trees, year, ceiling), [year.growth_multiplier, year.hazard_multiplier]
+        x, random = self.predictors(trees, year, ceiling), [year.growth_multiplier, year.hazard_multiplier]
         effects = materialize(
-            jnp.stack(effects) * self.normals.unforeseen(year.temperature) * year.length[None]
+            jnp.stack(random) * self.normals.unforeseen(year.temperature) * year.length[None]
         )
         recruiting = year.length if self.unlisted is None else year.length * self.unlisted.recruiting
         growth, mortality, recruits = (

@@ -4,8 +4,9 @@ from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from jfm.models.arrays import Array
 from jfm.models.forest.stand import SizeGrid
 
 Value = Float[Array, "..."]

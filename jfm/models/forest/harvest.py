@@ -3,8 +3,9 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Integer
+from jaxtyping import Float, Integer
 
+from jfm.models.arrays import Array
 from jfm.models.forest.marking import Marking
 from jfm.models.forest.stand import ByRow, Trees, stand_sum
 from jfm.models.fusion import materialize
@@ -53,7 +54,7 @@ class Cuts(eqx.Module):
         own, areas = self.chosen(cut), tree_areas[:, None]
         spare = stand_sum(trees * areas) - own.residual
         if own.marking is not None:
-            # Without a residual there is room for every tree, with no doubt from rounding.
+            # Without a residual there is room for every tree, whatever the rounding.
             return own.marking.taken(trees, own.shares, areas, tree_volumes, spare + (own.residual <= 0))
         marked = trees * own.shares
         scale = jnp.clip(spare / (stand_sum(marked * areas) + 1e-9), 0, 1)

@@ -6,8 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Integer
+from jaxtyping import ArrayLike, Float, Integer
 
+from jfm.models.arrays import Array
 from jfm.models.forest.random_effects import PERIOD_YEARS
 from jfm.models.forest.rates import Rate, one_value
 
@@ -57,7 +58,8 @@ def log_likelihood(
 ) -> ByTree:
     """The log density of each tree's outcome, when its rate is μ = rate(x) exp(its plot's effect).
 
-    Growth is normal about μ, with a variance in proportion to μ. A tree dies with probability 1 - exp(-μ years).
+    Growth is normal about μ, with a variance in proportion to μ. A tree dies with probability 1 - exp(-μ
+    years).
 
     Args:
         data: from `observations`.

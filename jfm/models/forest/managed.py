@@ -5,54 +5,26 @@ from dataclasses import replace
 from functools import reduce
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Integer, PyTree
+from jaxtyping import Bool
 
-from jfm.models.forest.carbon import FLOWS, CarbonCycle
-from jfm.models.forest.dynamics import Change, Drivers, Dynamics, Rates
+from jfm.models.arrays import Array
+from jfm.models.forest.accounts import Accounts, State
+from jfm.models.forest.dynamics import Change, Drivers, Rates
 from jfm.models.forest.harvest import Cuts
-from jfm.models.forest.processes import Cut, StandInfo, carried, like, started, tracks_of
+from jfm.models.forest.processes import Cut, carried, like, started, tracks_of
 from jfm.models.forest.rates import RATES, Fitted, Linear, parts_of
-from jfm.models.forest.soil import Pools
 from jfm.models.forest.sprouting import Regrowth, Traits, Young, burnt_back
-from jfm.models.forest.stand import ByMember, ByRow, Trees, area_by_row, by_row, shannon, stand_sum
-from jfm.models.forest.timber import Timber, When
-from jfm.models.forest.yields import CHANGES, density, stem_changes, total, volume_changes
+from jfm.models.forest.stand import ByMember, Trees, area_by_row, stand_sum
+from jfm.models.forest.yields import CHANGES
 from jfm.models.fusion import materialize
 
-TIMBER_ACCOUNTS = ("timber_npv", "harvested_volume", "harvested_board_feet")
-CARBON_ACCOUNTS = ("carbon_npv", "carbon_products", *FLOWS)
 BACKGROUND, FIRE = "background", "fire"
 
 # What rounding may take a probability or a share out of its range by.
 _ROUNDING = 1e-5
 Valid = dict[str, Bool[Array, " member"]]
-
-
-class State(eqx.Module):
-    """A forest at the end of a year.
-
-    trees: trees/ha by row (diameter), kind and member.
-    deaths: last year's, in the same form, by cause: "background", "fire" and the name of each process.
-    parts: the state of each process and harvest, by name.
-    year: years since the start. felled: the trees that were cut last year.
-    accounts: totals so far, the carbon in products, and last year's flows. litter: Yasso07's pools.
-    young: sprouts and seedlings under the first row. ceiling: the density from which the stand thins itself.
-    fault: which of `Forest.custom` first gave an impossible value, from 1, and the year; or zeros.
-    """
-
-    trees: Trees
-    deaths: dict[str, Trees] = eqx.field(default_factory=dict)
-    parts: dict[str, PyTree] = eqx.field(default_factory=dict)
-    year: When | None = None
-    felled: Trees | None = None
-    accounts: dict[str, ByMember] = eqx.field(default_factory=dict)
-    litter: Pools | None = None
-    young: Young | None = None
-    ceiling: ByMember | None = None
-    fault: Integer[Array, "2 member"] | None = None
 
 
 def _within(values: Any, most: float = jnp.inf) -> Bool[Array, " #member"]:
@@ -69,13 +41,13 @@ def _both(first: Any, second: Any) -> Any:
     return second if first is None else first if second is None else first + second
 
 
-class Forest(Dynamics):
+class Forest(Accounts):
     """The whole model, for a batch of members. Its leaves are the parameters.
 
     growth, mortality, recruitment: each a `Rate`.
     harvest: the built-in `Cuts`, or a `Harvest`; or, where scenarios differ, several of them by name.
     processes: each `Process` by name. metrics: functions of the forest and its state, by name.
-    stands: the `StandInfo`. measured: 1 in the rows that the inventory covers, which stand metrics count.
+    stands: the `StandInfo`. measure(state): every built-in metric.
     applies: where there are several harvests, 1 for the members of each.
     underburn: the share of trees that the burn of a `Cut` kills.
     """
@@ -83,10 +55,6 @@ class Forest(Dynamics):
     harvest: Any
     processes: dict[str, Any]
     metrics: dict[str, Callable[["Forest", State], Array]]
-    stands: StandInfo
-    measured: ByRow
-    timber: Timber
-    carbon: CarbonCycle | None
     regrowth: tuple[Regrowth, Traits] | None
     applies: dict[str, ByMember]
     underburn: Trees | None
@@ -132,8 +100,8 @@ class Forest(Dynamics):
         def each(parts: dict[str, Any]) -> dict[str, Any]:
             return {name: x.bind(self.stands) if hasattr(x, "bind") else x for name, x in parts.items()}
 
-        named = {name: each(getattr(self, name)) for name in ("processes", "metrics")}
-        return replace(self.at_site(), harvest=each(self._harvests), **named)
+        processes, metrics = each(self.processes), each(self.metrics)
+        return replace(self.at_site(), harvest=each(self._harvests), processes=processes, metrics=metrics)
 
     def completed(self, state: State) -> State:
         """`state`, with a start for each process and harvest that it lacks, and none for any other."""
@@ -146,22 +114,14 @@ class Forest(Dynamics):
         fault = jnp.zeros((2, members), jnp.int32) if state.fault is None else state.fault
         return replace(state, deaths=deaths, parts=parts, fault=fault if self.custom else None)
 
-    @property
-    def _tree_areas(self) -> ByRow:
-        return self.grid.tree_areas[:, None] * self.measured
-
-    def _basal_area(self, trees: Trees) -> ByRow:
-        return area_by_row(self.grid, trees) * self.measured
-
-    def regrown(self, before: Trees, removed: Trees) -> Young | None:
-        if self.regrowth is None:
-            return None
+    def regrown(self, before: Trees, removed: Trees) -> Young:
+        assert self.regrowth is not None
         regrowth, traits = self.regrowth
         return regrowth.after(self.grid, traits, before, removed)
 
     def _processed(self, state: State, rates: Rates, year: Drivers) -> tuple[Rates, dict, dict, Valid]:
         """The rates after all processes, their states, each cause's share of the deaths, and which held."""
-        parts, hazards, valid = {}, {BACKGROUND: _hazard(rates.mortality)}, {}
+        parts, hazards, valid = {}, {BACKGROUND: _hazard(rates.mortality)}, Valid()
         for name, process in sorted(self.processes.items()):
             own, new = process(state.parts[name], state.trees, rates, year)
             changed = [x for x, old in zip(new, rates, strict=True) if x is not old]
@@ -202,17 +162,16 @@ class Forest(Dynamics):
 
     def _ordered(self, state: State, year: Drivers) -> tuple[Cut | None, dict, Valid]:
         """What the user's harvests ask for together, their states, and which held."""
-        order, parts, valid = None, {}, {}
+        order, parts, valid = None, {}, Valid()
         for name, harvest in self.own_harvests.items():
             own, cut = harvest(state.parts[name], state.trees, year)
             shapes = (state.trees, state.trees[0], year.length, year.length)
             applies = self.applies.get(name, jnp.ones_like(year.length)) > 0
-            cut = Cut(
-                *(
-                    None if x is None else jnp.where(jnp.broadcast_to(applies, y.shape), like(y, x), 0)
-                    for x, y in zip(cut, shapes, strict=True)
-                )
-            )
+            masked: list[Any] = [
+                None if x is None else jnp.where(jnp.broadcast_to(applies, y.shape), like(y, x), 0)
+                for x, y in zip(cut, shapes, strict=True)
+            ]
+            cut = Cut(*masked)
             cost = None if cut.cost is None else jnp.abs(jnp.asarray(cut.cost))
             amounts = (cut.share, 1), (cut.planted, jnp.inf), (cut.burn, 1), (cost, jnp.inf)
             valid[name] = jnp.stack([_within(x, most) for x, most in amounts if x is not None]).all(0)
@@ -235,7 +194,8 @@ class Forest(Dynamics):
                     _both(planted, cuts.plants(year.cut)),
                 )
             felled = materialize(felled)
-            timber, young = self.timber.totals(felled, basal_area, year.end), self.regrown(trees, felled)
+            timber = self.timber.totals(felled, basal_area, year.end)
+            young = None if state.young is None else jnp.asarray(self.regrown(trees, felled))
             revenue = timber["value"] - jnp.where(stand_sum(felled) > 0, market.cost_per_entry, 0)
             if young is not None and planted is not None:
                 young = young.at[0].add(planted)
@@ -255,45 +215,10 @@ class Forest(Dynamics):
 
         if order is not None:
             return cut(state.trees)
+        if cuts is None or year.cut is None:
+            return wait(state.trees)
         # Most years have no built-in cut in any member, and then cost nothing.
-        return wait(state.trees) if cuts is None else jax.lax.cond(jnp.any(year.cut), cut, wait, state.trees)
-
-    def _sizes(self, trees: Trees) -> Trees:
-        return self.timber.unscaled(self._basal_area(trees).sum(0))
-
-    def _removals(self, felled: Trees, left: Trees) -> dict[str, ByMember]:
-        rows = by_row(felled)[:, None]
-        return {
-            "removals_trees": total(self.measured[:, None], rows),
-            "removals_basal_area": total(self._tree_areas[:, None], rows),
-            "removals_volume": total(self._sizes(left), felled, self.timber.factor),
-        }
-
-    def _changes(self, change: Change, left: Trees) -> dict[str, ByMember]:
-        stands = [x for x in (change.before, change.alive, change.grown, change.killed) if x is not None]
-        volume = volume_changes(stands, self._sizes(change.before), self._sizes(left), self.timber.factor)
-        return stem_changes(stands, self.measured, self.grid.tree_areas) | volume
-
-    def _accounted(self, state: State, change: Change, yields: dict, burns: Any, year: Drivers) -> State:
-        market, before = self.timber.market, state.accounts
-        discount = market.discount(year.end.astype(state.trees.dtype))
-        accounts = {
-            "timber_npv": before["timber_npv"] + discount * yields["revenue"],
-            "harvested_volume": before["harvested_volume"] + yields["volume"],
-            "harvested_board_feet": before["harvested_board_feet"] + yields["board_feet"],
-        }
-        if CHANGES[0] in before:
-            accounts |= self._changes(change, state.trees) | yields["removals"]
-        if self.carbon is None or state.litter is None:
-            return replace(state, accounts=accounts)
-        climate = (year.temperature, year.precipitation)
-        litter, flows = self.carbon.step(state.litter, change, yields["carbon"], burns, climate)
-        growth, respiration, fire, removals = (flows[name] for name in FLOWS)
-        products = self.carbon.products(before["carbon_products"], removals)
-        gained = growth - respiration - fire - removals + products - before["carbon_products"]
-        payments = before["carbon_npv"] + discount * market.carbon_payment(gained)
-        carbon = flows | {"carbon_products": products, "carbon_npv": payments}
-        return replace(state, accounts=accounts | carbon, litter=litter)
+        return jax.lax.cond(jnp.any(year.cut), cut, wait, state.trees)
 
     def step(self, state: State, year: Drivers) -> State:
         """One year of a forest that is `bound`, from a state that is `completed`."""
@@ -302,7 +227,7 @@ class Forest(Dynamics):
         trees, yields = self._harvest(state, year, order)
         young, deaths, fault = state.young, state.deaths, state.fault
         burns = None if year.fire is None else materialize(year.fire.burns())
-        if order is not None and order.burn is not None:
+        if order is not None and order.burn is not None and self.underburn is not None:
             burn = jnp.asarray(order.burn)
             killed = materialize(trees * self.underburn * burn[None, None])
             young = None if young is None else burnt_back(young, burn) + self.regrown(trees, killed)
@@ -321,30 +246,3 @@ class Forest(Dynamics):
         )
         after = replace(after, year=year.end, felled=yields["felled"])
         return self._accounted(after, change, yields, burns, year)
-
-    def measure(self, state: State) -> dict[str, Array]:
-        """Every built-in metric of a state, by name. The compiler drops those that are not used."""
-        grid, trees, areas = self.grid, state.trees, self._basal_area(state.trees)
-        by_kind = materialize((trees * self._tree_areas[:, None]).sum(0))
-        by_group, basal_area = grid.by_group(by_kind), materialize(areas.sum(0))
-        timber = self.timber.totals(trees, basal_area, jnp.array(0) if state.year is None else state.year)
-        metrics = state.accounts | {
-            "basal_area": basal_area,
-            **density(grid.dbh, by_row(trees) * self.measured, basal_area),
-            "standing_value": timber.pop("value"),
-            **timber,
-            "species_diversity": shannon(by_group),
-            "size_diversity": shannon(grid.by_class(areas)),
-            "npv": state.accounts["timber_npv"] + state.accounts.get("carbon_npv", 0),
-            "kind_basal_area": by_kind,
-            "row_basal_area": areas,
-        }
-        kinds = self.stands.layout
-        metrics |= {f"basal_area_{name}": by_group[at] for at, name in enumerate(kinds.groups)}
-        for name in kinds.tracked:
-            places, label = jnp.array(kinds.of(name)), name.replace(" ", "_")
-            metrics[f"basal_area_{label}"] = by_kind[places].sum(0)
-            metrics[f"trees_{label}"] = total(self.measured[:, None], trees[:, places])
-        if self.carbon is not None and state.litter is not None:
-            metrics |= self.carbon.stocks(trees, state.litter)
-        return metrics

@@ -5,8 +5,9 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from jfm.models.arrays import Array
 from jfm.models.forest.stand import ByMember, Trees, stand_sum
 from jfm.models.fusion import materialize
 

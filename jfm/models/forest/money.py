@@ -2,8 +2,9 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from jfm.models.arrays import Array
 from jfm.models.forest.stand import ByMember, Trees
 
 Scalar = Float[Array, ""]

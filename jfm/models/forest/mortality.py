@@ -1,11 +1,12 @@
-"""Probit mortality (Ma 2016, S5), scaled by a plot's frailty."""
+"""Probit mortality (Ma 2016, S5), scaled by a plot's random effect."""
 
 import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from jfm.models.arrays import Array
 from jfm.models.fusion import materialize
 
 Value = Float[Array, "..."]
@@ -34,7 +35,7 @@ def normal_density(x: Value) -> Value:
 
 
 def hazard(linear: Value) -> Value:
-    """h = -ln(1 - Φ(η)), a year. A tree survives t years at frailty u with exp(-u h t).
+    """h = -ln(1 - Φ(η)), a year. A tree survives t years at a hazard multiplier u with exp(-u h t).
 
     The likelihood takes its logarithm, so this form keeps the tail.
     """
@@ -42,7 +43,7 @@ def hazard(linear: Value) -> Value:
 
 
 def death_probability(linear: Value, exposure: Value) -> Value:
-    """m = 1 - (1 - Φ(η))^u, with u the frailty times the years.
+    """m = 1 - (1 - Φ(η))^u, with u the hazard multiplier times the years.
 
     Its Padé form spares a logarithm and an exponential in every cell. That is exact at u = 1, and
     within 1% of m while m is under 0.3.

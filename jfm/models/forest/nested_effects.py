@@ -1,4 +1,4 @@
-"""How much of a plot's luck its neighbours share, how fast it fades, and what the plot's past says of it.
+"""Nested random effects: what a plot shares with its neighbours, how that fades, and what its past shows.
 
 A plot's normal scores are weighted sums of scores of its region, its county, its site and its own. The
 squared weights add to one, so sharing changes what plots do together, and not what one does alone.
@@ -9,7 +9,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from jfm.models.arrays import Array
 
 ByRate = Float[Array, "2 member"]
 """For growth, then for mortality."""
@@ -39,8 +41,11 @@ class PlotEffects(NamedTuple):
 
 
 class NestedEffects(eqx.Module):
-    """memory: the correlation of the site's and the plot's lasting scores between successive spells. Those of
-    regions and counties never fade. The shares are those of `level_shares`, of lasting scores and of spells.
+    """Shares of variance by level, for growth and for mortality.
+
+    memory: the AR(1) correlation of the site's and the plot's lasting scores between successive periods.
+    Those of regions and counties never fade. The shares are those of `level_shares`, of lasting scores and of
+    periods.
     """
 
     memory: ByRate
@@ -51,22 +56,22 @@ class NestedEffects(eqx.Module):
     county_spell_share: ByRate
 
     def plot_effects(
-        self, scores: Float[Array, "4 2 spell member"], past: PlotEffects | None
-    ) -> Float[Array, "2 spell member"]:
+        self, scores: Float[Array, "4 2 period member"], past: PlotEffects | None
+    ) -> Float[Array, "2 period member"]:
         shares = level_shares(self.region_share, self.county_share, self.site_share)
         weighted = jnp.sqrt(shares)[:, :, None] * scores
         permanent, news = weighted[:2, :, 0].sum(0), jnp.moveaxis(weighted[2:].sum(0), 1, 0)
-        first = news[0]
+        first: ByRate = news[0]
         if past is not None:
             first = past.fading_mean + past.fading_scale * first + past.coupling * permanent
-            permanent = past.permanent_mean + past.permanent_scale * permanent
+            permanent = past.permanent_scale * permanent + jnp.asarray(past.permanent_mean)
 
-        def fade(score: ByRate, new: ByRate) -> tuple[ByRate, ByRate]:
+        def fade(score: ByRate, new: jax.Array) -> tuple[ByRate, ByRate]:
             return self.memory * score + jnp.sqrt(1 - self.memory**2) * new, score
 
         fading = jax.lax.scan(fade, first, jnp.roll(news, -1, 0))[1]
         return permanent[:, None] + jnp.moveaxis(fading, 0, 1)
 
-    def period_effects(self, scores: Float[Array, "4 2 spell member"]) -> Float[Array, "2 spell member"]:
+    def period_effects(self, scores: Float[Array, "4 2 period member"]) -> Float[Array, "2 period member"]:
         shares = level_shares(self.region_spell_share, self.county_spell_share, self.site_share)
         return (jnp.sqrt(shares)[:, :, None] * scores).sum(0)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Integer, PyTree
+from jaxtyping import ArrayLike, Bool, Float, Integer, PyTree
 
+from jfm.models.arrays import Array
 from jfm.models.forest.dynamics import Change, Drivers, Rates
 from jfm.models.forest.random_effects import Key, labelled_uniform
 from jfm.models.forest.stand import ByMember, SizeGrid, Trees

@@ -1,4 +1,4 @@
-"""The ε of Ma's equation 2-1: how one plot departs from the mean, for decades and for a spell of years.
+"""Random effects of the plot and of the period: the ε of Ma's equation 2-1.
 
 Each departure multiplies a rate and has mean one, so the equations stay the mean rates.
 """
@@ -11,20 +11,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.random import threefry2x32_p
-from jaxtyping import Array, ArrayLike, Float, Integer, UInt32
+from jaxtyping import ArrayLike, Float, Integer, UInt32
 
+from jfm.models.arrays import Array
 from jfm.models.forest.mortality import normal_cdf
 from jfm.models.forest.nested_effects import NestedEffects, PlotEffects
 from jfm.models.forest.stand import ByGuild, ByMember
 from jfm.models.fusion import materialize
 
 PERIOD_YEARS = 5
-"""Good and bad years come in spells of this length, the usual interval between visits."""
+"""Good and bad years come in periods of this length, the usual interval between visits."""
 
 Key = UInt32[Array, "2 member"]
 Index = Integer[Array, " member"]
 Draw = Float[Array, "..."]
-# A draw's number is its purpose times this, plus its year, spell or group.
+# A draw's number is its purpose times this, plus its year, period or group.
 _STRIDE = 2**24
 _PLOT, _SAPLINGS, _PERIOD, _DISTURBANCE, _FIRE, _CUSTOM = (purpose * _STRIDE for purpose in range(6))
 # A user's draw is numbered by its year times this, plus its place in the array.
@@ -94,7 +95,7 @@ class RandomDraws(NamedTuple):
 
     def shared(
         self,
-        sharing: NestedEffects,
+        nested: NestedEffects,
         keys: UInt32[Array, "4 2 member"],
         noise: Index,
         years: Integer[Array, " year"],
@@ -110,9 +111,9 @@ class RandomDraws(NamedTuple):
         plot_effects, period, disturbance = materialize(_scores(draws)).transpose(1, 2, 0, 3, 4)
         at = (years - 1) // PERIOD_YEARS
         return self._replace(
-            plot=materialize(sharing.plot_effects(plot_effects, past))[:, at],
-            period=materialize(sharing.period_effects(period))[:, at],
-            disturbance=materialize(normal_cdf(sharing.period_effects(disturbance)[1]))[at],
+            plot=materialize(nested.plot_effects(plot_effects, past))[:, at],
+            period=materialize(nested.period_effects(period))[:, at],
+            disturbance=materialize(normal_cdf(nested.period_effects(disturbance)[1]))[at],
         )
 
 
@@ -126,14 +127,16 @@ def gamma(shape: Draw, score: Draw) -> Draw:
 
 
 def calm_level(chance: Draw, ratio: Draw) -> Draw:
-    """The mean frailty of a spell without disturbance, such that all spells together have mean one."""
+    """The mean hazard multiplier of a calm period, such that all periods together have mean one."""
     return 1 / (1 + chance * (ratio - 1))
 
 
 class VarianceComponents(eqx.Module):
-    """Growth is scaled by plot × spell, both lognormal. The hazard is scaled by a lognormal plot effect
-    times a gamma spell, which with `disturbance_chance` is `disturbance_ratio` times larger: the heavy
-    tail of wind, ice and insects. Estimated saplings are scaled by a gamma variable for each group.
+    """The parameters of the random effects.
+
+    Growth has a lognormal plot effect and period effect. The hazard is scaled by a lognormal plot effect
+    times a gamma period effect, which with `disturbance_chance` is `disturbance_ratio` times larger: the
+    heavy tail of wind, ice and insects. Estimated saplings are scaled by a gamma variable for each group.
     """
 
     growth_plot_sd: ByMember
@@ -147,7 +150,7 @@ class VarianceComponents(eqx.Module):
     def plot_effects(
         self, random: RandomDraws
     ) -> tuple[Float[Array, "#year member"], Float[Array, "#year member"]]:
-        """The plot's own vigour and frailty."""
+        """The plot's own random effects."""
         growth_multiplier, hazard_multiplier = random.plot
         return lognormal(self.growth_plot_sd[None], growth_multiplier), lognormal(
             self.mortality_plot_sd[None], hazard_multiplier
@@ -159,9 +162,9 @@ class VarianceComponents(eqx.Module):
     def period_effects(
         self, random: RandomDraws
     ) -> tuple[Float[Array, "year member"], Float[Array, "year member"]]:
-        """The vigour and frailty of each year's spell."""
-        # The mean multiplier is one at any chance. A gradient would see the calm level fall as the chance rises,
-        # and miss the further disturbances that make up for it, which are steps.
+        """The multipliers of each year's period."""
+        # The mean multiplier is one at any chance. A gradient would see the calm level fall as the chance
+        # rises, and miss the further disturbances that make up for it, which are steps.
         chance, ratio = jax.lax.stop_gradient(self.disturbance_chance[None]), self.disturbance_ratio[None]
         level = calm_level(chance, ratio) * jnp.where(random.disturbance < chance, ratio, 1)
         hazard_multiplier = level * gamma(self.mortality_spell_shape[None], random.period[1])

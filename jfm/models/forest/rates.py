@@ -8,8 +8,9 @@ from typing import Any, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, Float, PyTree
 
+from jfm.models.arrays import Array
 from jfm.models.forest.growth import diameter_growth
 from jfm.models.forest.mortality import death_probability, hazard
 from jfm.models.forest.recruitment import recruits

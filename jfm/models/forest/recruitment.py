@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from jfm.models.arrays import Array
 from jfm.models.forest.mortality import normal_cdf, normal_density
 from jfm.models.forest.stand import ByGuild, SizeGrid, Trees, guild_sum
 

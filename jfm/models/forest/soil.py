@@ -9,8 +9,9 @@ import math
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.linalg import expm
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
+from jfm.models.arrays import Array
 from jfm.models.forest.stand import ByMember
 from jfm.models.fusion import materialize
 

@@ -7,8 +7,9 @@ at once. Sprouts live on their parents' roots, and skip the first stage.
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from jfm.models.arrays import Array
 from jfm.models.forest.stand import ByGuild, ByMember, SizeGrid, Trees, by_guild, share_of_guild
 from jfm.models.fusion import materialize
 

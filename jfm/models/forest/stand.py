@@ -11,8 +11,9 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
+from jfm.models.arrays import Array
 from jfm.models.fusion import materialize
 
 Trees = Float[Array, "row group member"]

@@ -8,8 +8,9 @@ left with the same factors merge. The innermost loop is then a few multiply-adds
 import math
 from collections.abc import Mapping
 
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
+from jfm.models.arrays import Array
 from jfm.models.fusion import materialize
 
 Term = tuple[str, ...]

@@ -7,12 +7,14 @@ higher. The Forest Vegetation Simulator does much the same, and the usual densit
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from jfm.models.arrays import Array
 
 Value = Float[Array, "..."]
 
 _USUAL_CEILING = 0.55
-# A start above that is partly luck, and is forgotten at about the pace of a plot's vigour.
+# A start above that is partly chance, and is forgotten at about the pace of a plot's random effect.
 _FADING_YEARS = 50.0
 # Under this moisture the densest plots grow sparser, by this much on a logarithmic scale for each unit.
 _MOIST, _DRYING = 0.45, 0.7

@@ -3,8 +3,9 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Integer
+from jaxtyping import Float, Integer
 
+from jfm.models.arrays import Array
 from jfm.models.forest.money import Market
 from jfm.models.forest.stand import ByGuild, ByMember, Trees
 from jfm.models.forest.volume import FittedVolume, PrintedVolume

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from jfm.models.arrays import Array
 from jfm.models.forest.stand import ByGuild, ByMember, ByRow, Trees, by_row, tree_area
 from jfm.models.fusion import materialize
 

@@ -1,4 +1,4 @@
-"""Who a plan is tried on: for each member a scenario, a stand, a posterior draw, and luck of its own."""
+"""The members that a plan is tried on: each has a scenario, a stand, a posterior draw and random numbers."""
 
 import math
 from typing import Any, NamedTuple

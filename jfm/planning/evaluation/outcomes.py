@@ -14,7 +14,7 @@ SHARE = "_share"
 """A name that ends so is a group's share of the basal area."""
 
 OWN, PATH = "objective", "path "
-"""The outcome that holds the value of a user's objective, and how the names of the metrics that it reads begin."""
+"""The outcome that holds a user's objective, and how the names of the metrics that it reads begin."""
 
 METRIC_OF = {
     "npv": "npv",

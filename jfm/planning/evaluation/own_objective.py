@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Integer
+from jaxtyping import Float, Integer
 
 from jfm.errors import InputError, blamed
+from jfm.models.arrays import Array
 
 Objective = Callable[[Mapping[str, Float[Array, "year member"]]], Any]
 Paths = Float[np.ndarray, "member metric_year"]

@@ -12,12 +12,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Integer
+from jaxtyping import Bool, Float, Integer
 
 from jfm.cache import once
 from jfm.errors import InputError
+from jfm.models.arrays import Array
+from jfm.models.forest.accounts import State
 from jfm.models.forest.harvest import Cuts
-from jfm.models.forest.managed import Forest, State
+from jfm.models.forest.managed import Forest
 from jfm.planning.evaluation.members import Index, Members, Population
 from jfm.planning.evaluation.outcomes import OWN, PATH, SHARE, Outcomes, Results
 from jfm.planning.policies import Form, Values
@@ -94,12 +96,12 @@ def _kernels(series: tuple[str, ...], still: tuple[str, ...]) -> tuple[Callable[
         table = jnp.pad(values.T.reshape(form.size, -1), ((0, 0), (_FIXED, 0)))
         planted = form.planted(table[:, 1:])
         cuts = _Decided(config.cuts.shares, config.cuts.residual, planted, form=form, values=table)
-        forest, *start = build(config, batch, names)
+        forest, first, drivers = build(config, batch, names)
 
         def observe(forest: Forest, state: State) -> tuple[dict[str, Array], Any]:
             return measured(forest, state, names), state.felled
 
-        _, (seen, felled) = simulate(replace(forest, harvest=cuts), *start, observe, rewrite=False)  # type: ignore[call-arg]
+        _, (seen, felled) = simulate(replace(forest, harvest=cuts), first, drivers, observe, rewrite=False)
         paths = {name: seen[metric].astype(float) for name, metric in metrics.items()}
         paths["large_trees"] = (seen["row_basal_area"] * watched.large[None, :, None]).sum(1)
         for name, group in zip(shares, watched.groups, strict=True):

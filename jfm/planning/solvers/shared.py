@@ -131,7 +131,7 @@ class Search:
         return np.array(missed), np.array(offsets)
 
     def settle(self, aim: Aim, problems: Problems, found: Solutions) -> Solutions:
-        """Make the floors hold beyond the tuning members, whose luck a plan has learned to use.
+        """Make the floors hold beyond the tuning members, which a plan can overfit.
 
         Their outcomes are shifted by what a far larger sample shows, and the plan is tuned again nearby.
         """

@@ -1,4 +1,4 @@
-"""Planning problems in the form that the optimiser takes: each one's objective and floors, with their slopes."""
+"""Planning problems as the optimiser takes them: each one's objective and floors, with their slopes."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -2,7 +2,7 @@
 
 Limits have prices, and at those prices every stand is a problem of its own. So one backward pass gives all
 stands their slopes: shares climb them, while the price of a limit rises for as long as it is missed (the
-augmented Lagrangian). Every step draws new members, so no stand's plan can fit the luck of a few.
+augmented Lagrangian). Every step draws new members, so no stand's plan can overfit a few.
 """
 
 import itertools
@@ -201,12 +201,12 @@ class StandSearch:
         return max(self.rows.missed(mean.totals).max(initial=0), floors.max(initial=0)) > TOLERANCE / 2
 
     def _require(self, totals: np.ndarray, missed: Float[np.ndarray, "stand floor"], members: int) -> None:
-        """Refuse a plan whose last steps missed by more than the luck of `members` a stand explains."""
-        doubt = 0.5 / math.sqrt(members)
+        """Refuse a plan whose last steps missed by more than the sampling error of `members` a stand."""
+        error = 0.5 / math.sqrt(members)
         mend = "Ease the limits, or allow more steps."
         self.rows.require(
-            totals, TOLERANCE + doubt * math.sqrt(self.areas @ self.areas), self.floors.units, mend
+            totals, TOLERANCE + error * math.sqrt(self.areas @ self.areas), self.floors.units, mend
         )
         worst = np.where(self.required == self.asked, missed, -1).max(0, initial=-1)
-        if (worst > PROBABILITY_TOLERANCE + 2 * doubt).any():
+        if (worst > PROBABILITY_TOLERANCE + 2 * error).any():
             raise self.floors.refusal(worst, self.outcomes, "", "Lower the floor, or allow more steps.")

@@ -35,9 +35,9 @@ def trade_off_curve(search: Search, judge: Appraiser) -> pd.DataFrame:
             plan = plans[name, weight] if weight else search.ideals["npv"]
             means = appraise(plan.values) if weight else base
             lost, gained = money @ (base - means), own @ (means - base)
-            gain, doubt = mean_and_error(gained)
-            cost = lost.mean() / gain if gain > 2 * doubt else np.nan
-            error = mean_and_error(lost - cost * gained)[1] / gain if gain > 2 * doubt else np.nan
+            gain, gain_se = mean_and_error(gained)
+            cost = lost.mean() / gain if gain > 2 * gain_se else np.nan
+            error = mean_and_error(lost - cost * gained)[1] / gain if gain > 2 * gain_se else np.nan
             values = (*mean_and_error(own @ means), *mean_and_error(money @ means), cost, error)
             if plan.shortfall <= AIMED:
                 rows.append((name, weight, *values, bool(plan.converged)))

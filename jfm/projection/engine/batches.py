@@ -5,9 +5,10 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Integer
+from jaxtyping import Integer
 
-from jfm.models.forest.managed import State
+from jfm.models.arrays import Array
+from jfm.models.forest.accounts import State
 from jfm.projection.members import Draws, MemberInputs, Scenarios, Stands
 
 Index = Integer[np.ndarray | Array, "*block member"]

@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Integer, PyTree
+from jaxtyping import Integer, PyTree
 
 from jfm.cache import once
-from jfm.models.forest.managed import Forest, State
+from jfm.models.arrays import Array
+from jfm.models.forest.accounts import State
+from jfm.models.forest.managed import Forest
 from jfm.models.forest.rates import leaves_by_path
 from jfm.models.fusion import materialize
 from jfm.projection.engine import devices
@@ -111,7 +113,7 @@ def on_all_devices(kernel: Kernel, name: str = "") -> Callable[..., PyTree]:
 
 @once
 def projection(metrics: tuple[str, ...], keep_state: bool) -> Callable[..., PyTree]:
-    """Gives the last state if it is kept, the stand tables that are kept, and the metrics by year and metric."""
+    """A forecast's kernel. It gives any last state, the stand tables, and the paths by year and metric."""
 
     def kernel(config: Config, batch: MemberInputs) -> PyTree:
         def observe(forest: Forest, state: State) -> PyTree:
@@ -137,7 +139,7 @@ def projection(metrics: tuple[str, ...], keep_state: bool) -> Callable[..., PyTr
 
 
 def map_blocks(
-    function: Callable[[Index, int], Result], count: int, width: int, threads: int = 1
+    function: Callable[[np.ndarray, int], Result], count: int, width: int, threads: int = 1
 ) -> list[Result]:
     """Call `function` with the places of each block of `count` members, and how many of them are its own.
 
@@ -154,11 +156,11 @@ def map_blocks(
 
 
 def in_blocks(
-    function: Callable[[Index, int], PyTree], count: int, width: int, threads: int = 1, xp: Any = np
+    function: Callable[[np.ndarray, int], PyTree], count: int, width: int, threads: int = 1, xp: Any = np
 ) -> PyTree:
     """`map_blocks`, for arrays that end in members, joined by the array library `xp`."""
 
-    def trimmed(lanes: Index, own: int) -> PyTree:
+    def trimmed(lanes: np.ndarray, own: int) -> PyTree:
         return jax.tree.map(lambda x: xp.asarray(x)[..., :own], function(lanes, own))
 
     parts = map_blocks(trimmed, count, width, threads)
@@ -179,7 +181,7 @@ def run_members(
     def picked(lanes: Index) -> Members:
         return Members(_pick(members.stands, stand[lanes]), *_pick(members[1:], lanes))
 
-    def call(lanes: Index, own: int) -> PyTree:
+    def call(lanes: np.ndarray, own: int) -> PyTree:
         with jax.enable_x64(False):
             results = compiled(shared, picked(lanes.reshape(-1, block)), np.int32(-(-own // block)))
         return jax.tree.map(lambda x: xp.asarray(x).reshape(*x.shape[:-2], -1), results)
@@ -191,5 +193,7 @@ def run_members(
         finite = np.all([xp.isfinite(x).reshape(-1, len(stand)).all(0) for x in arrays], 0)
         if not finite.all():
             host = jax.device_get(shared)
-            explain_nan(host.config, assemble(*host[1:], *picked(np.flatnonzero(~finite)[:block])))
+            explain_nan(
+                host.config, assemble(host.draws, host.scenarios, *picked(np.flatnonzero(~finite)[:block]))
+            )
     return results

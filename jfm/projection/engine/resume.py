@@ -12,23 +12,22 @@ from jfm.forest.predictors import SITE_COLUMNS
 from jfm.forest.spec import Spec
 from jfm.forest.stands import Tally, stand_tables
 from jfm.forest.timber.mix import Mix
+from jfm.models.forest.accounts import State
 from jfm.models.forest.climate import USUAL_SITE_INDEX
-from jfm.models.forest.managed import State
 from jfm.models.forest.nested_effects import LEVELS, PlotEffects
 from jfm.projection.experiment import (
     AXES,
     Experiment,
     Settings,
     lay_out,
-    soil_stocks,
     tried,
     with_species,
     with_stands,
 )
 from jfm.projection.forecast import Forecast
 from jfm.projection.input_units import in_metric
-from jfm.projection.inputs import among_neighbours, stand_keys
 from jfm.projection.members import Stands
+from jfm.projection.stand_inputs import among_neighbours, soil_stocks, stand_keys
 
 
 def _branches(state: xr.Dataset, labels: dict[str, list[str]]) -> dict[str, list[int]]:
@@ -124,7 +123,8 @@ def continued(earlier: Forecast, settings: Settings, extensible: bool = False) -
         "absent": absent,
         "wholly_absent": absent,
     }
-    places = pd.DataFrame(_named(state, "place_") or dict.fromkeys([*LEVELS, "stratum"], ""), plots)
+    nowhere = dict.fromkeys([*LEVELS, "stratum"], "")
+    places = pd.DataFrame(_named(state, "place_") or nowhere, plots)
     past = _named(state, "past_")
     stands = Stands(
         trees=np.zeros((len(measured), len(spec.guilds), len(plots))),
@@ -141,11 +141,11 @@ def continued(earlier: Forecast, settings: Settings, extensible: bool = False) -
     parts: Any = {name: by_member.pop(name, None) for name in ("trees", "litter", "young", "ceiling")}
     experiment = replace(
         experiment,
-        resumed=State(parts=_parts(by_member, experiment), accounts=by_member, **parts),
+        resumed=State(parts=_parts(by_member, experiment), accounts=dict(by_member), **parts),
         places=places,
         dated=dated,
         sites=None if earlier.mix is None else pd.DataFrame(_named(earlier.mix, "site_"), plots),
         sources=earlier.info["sources"] | experiment.sources,
     )
-    mix = mix or Mix.unknown(spec, stands.site["site_index"], measured.argmax(0))
+    mix = mix or Mix.unknown(spec, np.asarray(stands.site["site_index"]), measured.argmax(0))
     return tried(with_species(with_stands(experiment, stands, plots, state["area"].to_numpy()), mix))

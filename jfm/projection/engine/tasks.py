@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jfm.errors import InputError, warn
-from jfm.models.forest.managed import State
+from jfm.models.forest.accounts import State
 from jfm.projection.engine import devices
 from jfm.projection.engine.batches import Choice, take
 from jfm.projection.engine.blocks import Members, Shared, projection, run_members
@@ -108,7 +108,8 @@ def split(experiment: Experiment) -> list[Task]:
 
 def grouped(tasks: Sequence[Task], block: int | None) -> list[list[Task]]:
     """The tasks of each call. One task would leave most of an accelerator's block empty."""
-    room, groups, used = 0 if devices.on_cpu() else block or devices.block_size(10**9), [], 0
+    room, used = 0 if devices.on_cpu() else block or devices.block_size(10**9), 0
+    groups: list[list[Task]] = []
     for task in tasks:
         used += (size := len(task.stands) * len(task.members))
         if not groups or used > room:
@@ -160,7 +161,9 @@ def run_tasks(job: Job, works: Sequence[Work]) -> list[Piece]:
         choices.append(Choice.usual(np.full_like(member, task.scenario), task.members.start + member))
         stand.append(offset + place)
         offset += len(task.stands)
-    members = Members(*map(_joined, ([x.stands for x in works], choices, [x.resumed for x in works])))
+    members = Members(
+        _joined([x.stands for x in works]), _joined(choices), _joined([x.resumed for x in works])
+    )
     if xp is np:
         # With one scenario a call, the compiled code serves runs of any number of them.
         shared = shared._replace(scenarios=take(job.shared.scenarios, members.choice.scenario[:1]))

@@ -51,7 +51,7 @@ def compiled_once(
 
     While it compiles, a spare core gives the shapes of its result to `meanwhile`.
     """
-    lock, programs = threading.Lock(), {}
+    lock, programs = threading.Lock(), dict[Any, Callable[..., PyTree]]()
 
     def call(*arguments: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(arguments)

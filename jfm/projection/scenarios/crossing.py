@@ -142,6 +142,7 @@ def cross(
     """
     spec, asked = model.spec, {axis: labelled(getattr(settings, axis), axis) for axis in AXES}
     climates, harvests = {}, {}
+    assert settings.start_year is not None
     sources: dict[str, str] = {}
     for label, source in asked["climate"].items():
         climates[label], hashes = climate_path(source, settings.start_year + years, settings.options)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jfm.errors import InputError
 from jfm.report.findings import Findings
-from jfm.report.parts import Chapter, Grid, Section, chart, rate_grid, significant
+from jfm.report.parts import Chapter, HtmlTable, Section, chart, rate_grid, significant
 from jfm.report.style import axis, colour
 from jfm.stages.diagram import draw_arrows, draw_shades
 from jfm.stages.matrices.analysis import largest_entries
@@ -117,7 +117,7 @@ def _life(found: Findings, where: str) -> Section:
     return Section(f"Life table{where}", text, charts, [rate_grid("By age", table)])
 
 
-def matrix_grid(caption: str, found: Findings, name: str) -> list[Grid]:
+def matrix_grid(caption: str, found: Findings, name: str) -> list[HtmlTable]:
     small = len(found.facts["stages"]) <= TABULATED
     return [rate_grid(f"{caption} (columns are 'from')", square(found, name))] if small else []
 
