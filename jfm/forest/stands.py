@@ -8,10 +8,11 @@ import pandas as pd
 from jaxtyping import Float, Integer
 
 from jfm.errors import warn
-from jfm.forest.predictors import CLIMATIC, SITE_COLUMNS, SPECIES_EFFECTS
+from jfm.forest.predictors import CLIMATIC, SITE_COLUMNS
 from jfm.forest.spatial_smooth import smooth_at
 from jfm.forest.spec import Spec
 from jfm.models.forest.climate import USUAL_SITE_INDEX
+from jfm.models.forest.dynamics import OWN_EFFECTS
 from jfm.models.forest.stand import SizeGrid, tree_area
 
 # A group's species count as if mixed with this much of the average species (m²/ha), so that one
@@ -73,21 +74,25 @@ def stand_tables(spec: Spec, tally: Tally, stands: int) -> Float[np.ndarray, "ro
 def species_predictors(
     spec: Spec, tally: Tally, stands: int, effects: pd.DataFrame
 ) -> dict[str, Float[np.ndarray, "group stand"]]:
-    """The mean effect of each kind's species in a stand, by basal area, and whether its guild is absent."""
+    """The mean effect of each guild's species in each stand, by basal area, and whether it is absent.
+
+    Where species are tracked, each kind has those of its guild, and the effects of its own under
+    `OWN_EFFECTS`.
+    """
     index, shape = (tally.group, tally.stand), (len(spec.guilds), stands)
-    same_guild = np.equal.outer(spec.parents, spec.parents)
-    area = accumulate(index, tally.area, shape) + 1e-30
-    area += _AVERAGE_SPECIES_AREA * area / (same_guild @ area)
-    places, codes = pd.factorize(tally.species)
-    known = effects.reindex(codes).astype(float).fillna(0.0)
+    same_guild, (places, codes) = np.equal.outer(spec.parents, spec.parents), pd.factorize(tally.species)
+    area, known = accumulate(index, tally.area, shape), effects.reindex(codes).astype(float).fillna(0.0)
     seeding = accumulate(index, tally.weight * (tally.dbh + 1e-6 >= spec.overstorey_cm), shape)
-    return {
-        name: accumulate(index, tally.area * known[name].to_numpy()[places], shape) / area
-        for name in SPECIES_EFFECTS
-    } | {
+    found = {
         "absent": np.exp(-(same_guild @ seeding) / _SEED_TREES),
         "wholly_absent": np.exp(-(same_guild @ accumulate(index, tally.weight, shape)) / _SEED_TREES),
     }
+    for name, own in OWN_EFFECTS.items():
+        sums = accumulate(index, tally.area * known[name].to_numpy()[places], shape)
+        found[name] = same_guild @ sums / (same_guild @ area + _AVERAGE_SPECIES_AREA)
+        if spec.grid.tracks:
+            found[own] = (sums + 1e-9 * found[name]) / (area + 1e-9)
+    return found
 
 
 def site_values(

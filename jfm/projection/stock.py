@@ -44,6 +44,15 @@ def stock_of(experiment: Experiment, tables: np.ndarray) -> xr.Dataset:
         cells |= {"volume": sized * each, "priced_volume": priced * each * trend}
     if config.carbon is not None:
         cells["biomass"] = weighed * woody_biomass(spec, valuation.biomass)[..., None] * wood.biomass / 1000
+    if spec.grid.tracks and experiment.mix is not None:
+        own, pools = (
+            valuation.wood(experiment.mix, species, 0, by_kind=True),
+            np.equal.outer(spec.parents, spec.parents),
+        )
+        for name in cells.keys() - {"trees"}:
+            # A guild's total is shared among its kinds by their own factors, as it is among their species.
+            sized = cells[name] * (own.biomass if name == "biomass" else own.volume)
+            cells[name] = sized * (pools @ cells[name]) / (pools @ sized + 1e-30)
     dims = (*AXES, "year", "row", "guild", "plot")
     listed = [_STAND_INS.get(*pair) for pair in zip(spec.guilds, spec.guild_species, strict=True)]
     variables: dict[str, Any] = {name: (dims, x.astype(np.float32)) for name, x in cells.items()} | {

@@ -98,8 +98,9 @@ class Mix:
     def by_guild(self, values: Float[np.ndarray, "*rest entry"]) -> Float[np.ndarray, "*rest group stand"]:
         return self._sums(values).reshape(*values.shape[:-1], self.stand[-1] + 1, -1).swapaxes(-1, -2)
 
-    def mean(self, values: ByEntry, weights: ByEntry) -> Float[np.ndarray, "group stand"]:
-        return self.by_guild(values * (weights + _TRACE)) / self.by_guild(weights + _TRACE)
+    def mean(self, values: ByEntry, weights: ByEntry, pools: np.ndarray) -> Float[np.ndarray, "group stand"]:
+        """By guild and stand. `pools` is true for the guilds that are taken together."""
+        return pools @ self.by_guild(values * (weights + _TRACE)) / (pools @ self.by_guild(weights + _TRACE))
 
     def _within_guild(self, values: np.ndarray) -> np.ndarray:
         return values / self._sums(values)[..., self._cells]

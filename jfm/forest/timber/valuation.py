@@ -98,8 +98,14 @@ class Valuation:
             self.prices.per_m3(self.cut, kinds),
         )
 
-    def wood(self, mix: Mix, species: Species, last_year: int) -> Wood:
-        """Factors are those that give the inventory's own trees their totals."""
+    def wood(self, mix: Mix, species: Species, last_year: int, by_kind: bool = False) -> Wood:
+        """Factors are those that give the inventory's own trees their totals.
+
+        A tracked species has its own prices. Unless `by_kind` it has its guild's factors, so that tracking it
+        changes no total.
+        """
+        parents = range(len(self.model.spec.guilds)) if by_kind else self.model.spec.parents
+        pools = np.equal.outer(parents, parents)
         place, names, guilds = mix.kinds
         stock = (mix.stems * (self.volumes[:, mix.guild] + 1e-6)).sum(0)
         mass = mix.stems * woody_biomass(self.model.spec, self.biomass)[:, mix.guild]
@@ -113,9 +119,9 @@ class Valuation:
             each = species.prices[:, place]
             prices = np.stack([mix.by_guild(mix.shares(year, species.volume) * each) for year in knots])
         return Wood(
-            mix.mean(species.volume, stock),
-            mix.mean(species.biomass * by_size, mass.sum(0)),
-            mix.mean(green_weight(self._kinds(names, guilds))[place], stock),
+            mix.mean(species.volume, stock, pools),
+            mix.mean(species.biomass * by_size, mass.sum(0), pools),
+            mix.mean(green_weight(self._kinds(names, guilds))[place], stock, pools),
             prices,
         )
 

@@ -26,6 +26,7 @@ from jfm.models.forest.stand import (
     overtopping,
     rank_predictors,
     share_of_guild,
+    shared_out,
     size_predictors,
     stand_predictors,
 )
@@ -33,6 +34,9 @@ from jfm.models.forest.thinning import ceiling_of, filled, thinning
 from jfm.models.fusion import materialize
 
 Yearly = Float[Array, "*year member"]
+
+OWN_EFFECTS = {name: f"own_{name}" for name in ("species_growth", "species_mortality")}
+"""The entries of `Dynamics.site` that have each kind's own species effects, where species are tracked."""
 
 # Suppressed saplings hardly grow; without a floor it would take thousands to feed any ingrowth (cm a year).
 _SLOWEST_SAPLING = 0.1
@@ -108,6 +112,7 @@ class Dynamics(eqx.Module):
     lethal: the probability that a fire kills a tree, under S1 and S2.
     scorch: the share that a surface fire kills, and 1 for the members whose fires are of that kind.
     absent: `wholly_absent` at the start.
+    by_species: growth and mortality with each kind's own species effects, once `at_site`, if any is tracked.
     """
 
     growth: Any
@@ -122,11 +127,20 @@ class Dynamics(eqx.Module):
     scorch: tuple[Trees, ByMember] | None
     unlisted: Unlisted | None
     absent: ByGuild | None
+    by_species: tuple[Any, Any] | None = eqx.field(default=None, kw_only=True)
 
     def at_site(self) -> Self:
         """With the site put into the linear rates, once for all years. The methods below need that."""
-        names = (*RATES, "ingrowth", "saplings")
-        return replace(self, **{name: at_site(getattr(self, name), self.grid, self.site) for name in names})
+        rates = {x: at_site(getattr(self, x), self.grid, self.site) for x in (*RATES, "ingrowth", "saplings")}
+        if self.grid.tracks:
+            rates["by_species"] = tuple(
+                at_site(x, self.grid, self._own_site) for x in (self.growth, self.mortality)
+            )
+        return replace(self, **rates)
+
+    @property
+    def _own_site(self) -> dict[str, Array]:
+        return self.site | {name: self.site[own] for name, own in OWN_EFFECTS.items()}
 
     def _competing(self, trees: Trees) -> Trees:
         return trees if self.unlisted is None else trees + self.unlisted.trees
@@ -163,6 +177,15 @@ class Dynamics(eqx.Module):
         )
         recruits = jnp.broadcast_to(recruits[0] * share_of_guild(self.grid, trees), trees.shape[1:])
         growth, mortality = (jnp.broadcast_to(each, trees.shape) for each in (growth, mortality))
+        if self.by_species is not None:
+            x.site = self._own_site
+            own = [
+                in_a_year(each, name, x, effect[None, None])
+                for each, name, effect in zip(self.by_species, RATES, effects, strict=False)
+            ]
+            mortality = shared_out(self.grid, mortality, own[1], trees)
+            mortality = materialize(jnp.where(mortality > 1, 1, mortality))
+            growth = shared_out(self.grid, growth, own[0], trees * (1 - mortality))
         return Rates(growth, mortality, materialize(recruits), jnp.ones_like(recruits))
 
     def new_overstorey(self, x: GridPredictors) -> ByGuild:

@@ -64,7 +64,7 @@ class NestedEffects(eqx.Module):
         first: ByRate = news[0]
         if past is not None:
             first = past.fading_mean + past.fading_scale * first + past.coupling * permanent
-            permanent = past.permanent_scale * permanent + jnp.asarray(past.permanent_mean)
+            permanent = jnp.asarray(past.permanent_mean + past.permanent_scale * permanent)
 
         def fade(score: ByRate, new: jax.Array) -> tuple[ByRate, ByRate]:
             return self.memory * score + jnp.sqrt(1 - self.memory**2) * new, score

@@ -124,6 +124,22 @@ def share_of_guild(grid: SizeGrid, trees: Trees) -> ByGuild | float:
     return materialize(areas / grid.pooled(areas))
 
 
+def shared_out(grid: SizeGrid, of_guild: Trees, own: Trees, trees: Trees) -> Trees:
+    """Each kind's `own` rate, scaled so that the mean over the `trees` of a guild's row is the guild's rate.
+
+    A tracked species then gains or loses on the rest of its guild, and the guild does what it would
+    untracked.
+    """
+    of_guild, own = materialize(of_guild), materialize(jnp.broadcast_to(own, trees.shape) + 1e-9)
+    columns = list(jnp.unstack(of_guild, axis=1))
+    for guild in sorted(set(grid.guilds[max(grid.guilds) + 1 :])):
+        stems = {kind: trees[:, kind] + 1e-6 for kind, parent in enumerate(grid.guilds) if parent == guild}
+        mean = materialize(sum(x * own[:, kind] for kind, x in stems.items()) / sum(stems.values()))
+        for kind in stems:
+            columns[kind] = materialize(columns[kind] * own[:, kind] / mean)
+    return materialize(jnp.stack(columns, 1))
+
+
 def area_by_row(grid: SizeGrid, trees: Trees) -> ByRow:
     return materialize(by_row(trees) * grid.tree_areas[:, None])
 

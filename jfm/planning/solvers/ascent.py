@@ -188,7 +188,7 @@ def maximize(
         return np.asarray(ravel_pytree(jax.tree.map(lambda x, y: jnp.full_like(y, x), whole, start))[0])
 
     try:
-        least, most = map(end, bounds or (None, None), (-np.inf, np.inf))
+        least, most = (end(*x) for x in zip(bounds or (None, None), (-np.inf, np.inf), strict=True))
     except (TypeError, ValueError) as error:
         raise InputError(
             "bounds must be a pair, each None, a number, or of the same form as start."

@@ -15,7 +15,7 @@ from plain_forest import PLOTS, TREES
 import jfm
 from jfm.models import fusion
 from jfm.models.fusion import materialize
-from jfm.projection.engine import blocks, tasks
+from jfm.projection.engine import blocks, ensemble, statistics, tasks
 from jfm.projection.engine.journal import Journal
 
 SETTINGS = {"years": 20, "members": 64, "fire": "12", "metrics": "basal_area"}
@@ -128,3 +128,31 @@ def test_a_cluster_gives_the_local_result_even_when_a_worker_is_killed(monkeypat
         assert len(merged) == 24
     xr.testing.assert_identical(survived.stands, local.stands)
     xr.testing.assert_identical(survived.members, local.members)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("plot", [["ridge"], ["ridge", "cove"]])
+def test_an_accelerator_gets_full_blocks_and_sends_back_only_sums(plot, monkeypatch):
+    """Its branches, on the CPU."""
+    monkeypatch.setattr(statistics, "CHUNK", 32)
+    monkeypatch.setattr(tasks, "_TASK_MEMBERS", 32)
+    monkeypatch.setattr(ensemble, "_KEPT_VALUES", 6 * 40)
+    inventory = jfm.read_inventory(TREES, PLOTS).select(plot)
+    settings = SETTINGS | {"members": 128, "climate": ["constant", "rcp85"], "table_years": [10]}
+    usual, calls, run = jfm.project(inventory, **settings), [], tasks.run_members
+
+    def noted(compiled, shared, members, stand, block, xp):
+        calls.append((len(stand), block, tuple(map(id, jax.tree.leaves(shared)))))
+        assert all(isinstance(x, jax.Array) for x in jax.tree.leaves(shared))
+        results = run(compiled, shared, members, stand, block, xp)
+        assert all(isinstance(x, jax.Array) for x in jax.tree.leaves(results))
+        return results
+
+    monkeypatch.setattr(tasks, "run_members", noted)
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+    monkeypatch.setattr(devices, "picked_block", lambda: 128)
+    found = jfm.project(inventory, **settings)
+    assert len(calls) == 2 * len(plot) and set(calls) == {(128, 128, calls[0][2])}
+    assert found.members.sizes["member"] == 40
+    for part in ("summary", "stands", "members", "state", "distribution", "stock"):
+        xr.testing.assert_allclose(getattr(found, part), getattr(usual, part), rtol=1e-4, atol=1e-4)
