@@ -1,6 +1,7 @@
 """The projection that is timed, and the three ways in which jfm is run on it."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import _baselines as baselines
 import equinox as eqx
@@ -13,21 +14,25 @@ from jfm.models.forest.climate import Normals
 from jfm.models.forest.dynamics import Drivers, Dynamics
 from jfm.models.forest.fire import FireYear
 from jfm.models.forest.growth import per_gap
+from jfm.models.forest.rates import RATES
 from jfm.models.forest.stand import area_by_row, size_predictors
 from jfm.models.forest.terms import scaled
 from jfm.models.fusion import compiler_options
 from jfm.projection.engine import ensemble
 from jfm.projection.engine.devices import block_size, blocks_a_call, threads
 from jfm.projection.experiment import Settings, prepare
-from jfm.projection.members import _forest, drivers, simulate
+from jfm.projection.members import build
 from jfm.projection.rollout import rollout
-
-EQUATIONS = ("growth", "mortality", "recruitment")
+from jfm.projection.simulate import simulate
 
 
 def experiment(count):
     settings = Settings(climate="rcp85", fire="guyette", metrics="basal_area", members=count)
     return prepare(jfm.examples("new-england"), None, settings)
+
+
+def rates_of(forest):
+    return [getattr(forest.at_site(), name) for name in RATES]
 
 
 def problem(count):
@@ -36,14 +41,14 @@ def problem(count):
     config, batch = run.config, run.batch(zero, zero, np.arange(count))
 
     def inputs(config, batch):
-        dynamics = _forest(config, batch).dynamics
-        site = [dynamics.normals.temperature, dynamics.normals.precipitation, *batch.draws.transfer]
-        return dynamics.equations, drivers(config, batch), [*site, dynamics.ceiling(batch.stands.trees)]
+        forest, _, drivers = build(config, batch)
+        site = [forest.normals.temperature, forest.normals.precipitation, *batch.draws.transfer]
+        return rates_of(forest), drivers, [*site, forest.ceiling(batch.stands.trees)]
 
-    equations, year, site = jax.jit(inputs)(config, batch)
+    rates, year, site = jax.jit(inputs)(config, batch)
     terms, coefficients = [], []
-    for equation, name in enumerate(EQUATIONS):
-        for term, values in equations[name].items():
+    for equation, rate in enumerate(rates):
+        for term, values in zip(rate.terms, rate.coefficients, strict=True):
             factors = [x for x in term if x in baselines.STAND_FACTORS]
             places = [
                 baselines.STAND_FACTORS.index(x) + 3 * equation * (x in baselines.OF_CLIMATE) for x in factors
@@ -89,24 +94,19 @@ def same_inputs(shared, members):
     """jfm's step and time loop on the arrays that the rivals get, with its usual blocks and options."""
     run, zero = experiment(1), np.zeros(1, int)
     config, block = run.config, block_size(10**9)
-    terms = jax.eval_shape(lambda *x: _forest(*x).dynamics.equations, config, run.batch(zero, zero, zero))
-    # In the order of `problem`, which also has them from compiled code.
-    order = [(name, term) for name in EQUATIONS for term in terms[name]]
-    assert len(order) == len(shared.terms)
+    rates = jax.eval_shape(lambda *x: rates_of(build(*x)[0]), config, run.batch(zero, zero, zero))
 
     def one_block(trees, coefficients, guilds, site, years):
-        sd, absent = guilds
-        equations = {name: {} for name in EQUATIONS} | {"ingrowth": {(): 0 * sd}}
-        for (name, term), values in zip(order, coefficients, strict=True):
-            equations[name][term] = values
+        (sd, absent), values = guilds, iter(jnp.unstack(coefficients))
+        own = [replace(rate, coefficients=[next(values) for _ in rate.terms], sd=sd) for rate in rates]
         normals, lethal = Normals(site[0], site[1], site[2:7]), jnp.asarray(config.lethal)
-        dynamics = Dynamics(
-            config.grid, config.scaling, config.growth_link, equations, sd, normals, lethal, absent=absent
-        )
+        dynamics = Dynamics(*own, None, None, config.grid, {}, normals, lethal, None, None, absent)
         *weather, chance, draw = jnp.unstack(years, axis=1)
         fire = FireYear(chance, jnp.zeros_like(chance), draw)
         return rollout(
-            lambda trees, year: dynamics.step(trees, year, site[7]).after,
+            lambda trees, year: (
+                dynamics.transition(trees, dynamics.rates(trees, year, site[7]), year.fire).after
+            ),
             trees,
             Drivers(config.years, jnp.ones_like(chance), *weather, fire),
             lambda trees: area_by_row(config.grid, trees).sum(0),
@@ -139,7 +139,7 @@ def forward_and_gradient():
 
     def result(coefficients, config, batch):
         batch = eqx.tree_at(lambda x: x.draws.coefficients, batch, coefficients)
-        return simulate(config, batch, ("basal_area",), checkpoint=True).metrics["basal_area"][-1].mean()
+        return simulate(*build(config, batch), "basal_area", rewrite=False)[1][-1].mean()
 
     compiled = [jax.jit(f, compiler_options=compiler_options()) for f in (result, jax.value_and_grad(result))]
     return [lambda f=f: jax.block_until_ready(f(batch.draws.coefficients, config, batch)) for f in compiled]

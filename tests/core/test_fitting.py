@@ -169,7 +169,7 @@ def test_a_network_that_multiplies_the_built_in_rate_learns_what_that_lacks(plot
     area = jfm.project(TREES, PLOTS, model=model, years=20, members=32, metrics="basal_area").at(
         "basal_area", 20
     )
-    assert 15 < area.mean() < area.max() < 50
+    assert 10 < area.min() < area.max() < 50
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from plain_forest import PLOTS, TREES
 import jfm
 from jfm.models import fusion
 from jfm.models.fusion import materialize
-from jfm.projection.engine import blocks, ensemble, statistics, tasks
+from jfm.projection.engine import blocks, devices, ensemble, statistics, tasks
 from jfm.projection.engine.journal import Journal
 
 SETTINGS = {"years": 20, "members": 64, "fire": "12", "metrics": "basal_area"}
