@@ -93,6 +93,14 @@ def test_a_rule_keeps_its_floor_and_beats_the_tuned_regime(stand, rule, tmp_path
     rival = rule.alternatives.iloc[0]
     assert rival["meets_floors"]
     assert rival["gain"] > 2 * rival["gain_se"]
+    assert rule.info["converged"]
+
+
+@pytest.mark.slow
+def test_a_search_for_a_rule_that_is_cut_short_says_so(plan_for):
+    assert not plan_for(**RULE | {"steps": 2}, fire="300", fresh_members=256, liquidation=True).info[
+        "converged"
+    ]
 
 
 @pytest.mark.slow

@@ -139,3 +139,10 @@ def test_even_aged_stands_take_turns(stands, plan_for):
     assert plan.stages["area_share"].tolist() == pytest.approx([0.5, 0.5], abs=0.101)
     assert plan.stages["area_share"].max() <= 0.5 + 1e-9
     assert plan.choices["plot"].tolist() == list(stands.plots.index)
+
+
+@pytest.mark.slow
+def test_a_search_that_is_cut_short_says_so(own_plans, even):
+    info = own_plans(per_stand=True, steps=4).info
+    assert not info["converged"] and "had not settled after 4 steps" in "".join(info["warnings"])
+    assert even.info["converged"]

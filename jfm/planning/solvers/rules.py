@@ -23,7 +23,8 @@ _VOLUMES = (0, 5, 10, 15, 20, 30, 40, 50, 65, 80, 100, 130)
 _STARTS = ((0.5, 55.0, 0.0), (0.0, 40.0, 0.0), (1.0, 65.0, 0.6))
 # The share of the objective that may be given up for a plainer rule.
 _NEGLIGIBLE = 5e-4
-_ORDER_STEPS, _LATER_STEPS = 30, 15
+# The search for the order ends by design: its scores need only have drawn apart.
+_ORDER_STEPS = 30
 
 
 @dataclass(eq=False)
@@ -131,7 +132,5 @@ class RuleSearch(Search):
         fixed[:, places.scores], fixed[:, places.least_volume], fixed[:, places.residual] = True, True, False
         least, most = (np.where(fixed, values, end) for end in self.bounds)
         posed = self.problems(values[None], weights, (least, most))
-        tuned = self.solve("The rule in that order", *posed, _LATER_STEPS, SHORT_STEP).pick(0)
-        # The search for the order ends by design, and is short of steps only if it was given fewer.
-        settled = tuned.converged | (self.steps >= _ORDER_STEPS)
-        return tuned._replace(steps=tuned.steps + found.steps, converged=settled), (least, most)
+        tuned = self.solve("The rule in that order", *posed, first_step=SHORT_STEP).pick(0)
+        return tuned._replace(steps=tuned.steps + found.steps), (least, most)

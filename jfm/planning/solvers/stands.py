@@ -43,17 +43,21 @@ _CARBON_REACH = 0.15
 _PER_POINT = 0.5
 # Outcomes within about this share of a floor decide whether it holds.
 _NEAR_FLOOR = 0.15
+# The search has converged if moving every share by this much could not gain this share of the objective.
+_SHORT_MOVE, _GAP = 0.1, 0.02
 _USUAL_PRICE, _HIGHEST_PRICE = 0.2, 5.0
 
 
 class _Step(NamedTuple):
-    """A plan, what its members gave, and the prices of the limits and floors."""
+    """A plan, what its members gave, the prices of the limits and floors, and the slopes at those prices."""
 
     values: Float[np.ndarray, "stand stage value"]
     totals: Float[np.ndarray, " total"]
     missed: Float[np.ndarray, "stand floor"]
     prices: Float[np.ndarray, " row"]
     floor_prices: Float[np.ndarray, " floor"]
+    slopes: Float[np.ndarray, "stand stage value"]
+    squared_slopes: Float[np.ndarray, "stand stage value"]
 
 
 class _Prices:
@@ -155,18 +159,17 @@ class StandSearch:
                 area_price = (limit_prices.lasting / sizes)[area_rows]
             missed, near = self._floor_terms(results, members)
             by_floor = floor_prices.after(missed + TOLERANCE * (self.required == self.asked)) / self.asked
-            yield _Step(
-                values * opened[..., None], totals, missed, scale * prices, scale * self.areas @ by_floor
-            )
-
             by_total = prices @ rows.weights
             slopes = np.tile(vector / scale + by_total[:count], (len(results), 1))
             slopes[:, self.volume] += ((by_total[count:] - entry / scale) * steepness)[members.stand]
             slopes[:, self.floored] += by_floor[members.stand] * near
+            gradient = backward([slopes / self.members])[0] - _TOLL
+            free, dollars = gradient * opened[..., None], (scale * prices, scale * self.areas @ by_floor)
+            yield _Step(values * opened[..., None], totals, missed, *dollars, free, free**2)
             rate = (
                 _LAST_RATE + (_FIRST_RATE - _LAST_RATE) * np.cos(np.pi / 2 * min(step / self.steps, 1)) ** 2
             )
-            uphill, adam = direction(backward([slopes / self.members])[0] - _TOLL, adam)
+            uphill, adam = direction(gradient, adam)
             values = (values + rate * np.asarray(uphill, float)).clip(0, opened[..., None])
 
     def find(self, weights: Mapping[str, float]) -> Found:
@@ -192,9 +195,16 @@ class StandSearch:
         value = float(mean.totals[: len(self.outcomes.columns)] @ self.outcomes.vector(weights))
         worst = mean.missed.max(0, initial=-1) * (1 if self.floors.probability is None else np.nan)
         decisions = mean.values[..., 0].size
+        converged = self._gap(mean, window) < _GAP
         return Found(
-            cutting, value, worst, mean.floor_prices, decisions, steps=taken, limit_prices=mean.prices
+            cutting, value, worst, mean.floor_prices, decisions, converged, taken, limit_prices=mean.prices
         )
+
+    def _gap(self, mean: _Step, steps: int) -> float:
+        """The share of the objective that a short move could gain, by slopes that exceed their noise."""
+        error = np.sqrt((mean.squared_slopes - mean.slopes**2).clip(0) / steps)
+        room = np.where(mean.slopes > 0, 1 - mean.values, mean.values).clip(0, _SHORT_MOVE)
+        return float(self.areas @ ((abs(mean.slopes) - 2 * error).clip(0) * room).sum((1, 2)))
 
     def _short(self, mean: _Step) -> bool:
         floors = self.areas @ np.where(self.required == self.asked, mean.missed.clip(0), 0)
