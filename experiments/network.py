@@ -46,7 +46,7 @@ def correction(seed):
 
 
 def errors(model, held):
-    """Each plot's mean errors: of single trees' growth and deaths, and of its basal area at the next visit."""
+    """Each plot's mean errors: of its trees' growth and deaths, and of its basal area at the next visit."""
     by_plot = {}
     for equation, name in (("growth", "growth, squared error"), ("mortality", "deaths, log loss")):
         trees = core.observations(held, equation, model=model)

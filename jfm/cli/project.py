@@ -4,6 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import typer
+
 from jfm.cli.flags import with_flags
 from jfm.cli.output import AsJson, print_json, print_table
 from jfm.cli.reading import PlotTable, SiteClimate, inventory_flags
@@ -105,6 +107,15 @@ def write_forecast(forecast: "Forecast", folder: Path, kind: str = "csv") -> Non
     forecast.save(folder / "ensemble.nc")
 
 
+def _leave_to_earlier_run(context: typer.Context, settings: dict[str, Any]) -> None:
+    """Drop the defaults of inherited flags, from the study file too."""
+    from jfm.projection.engine.inheritance import INHERITED
+
+    for name in set(INHERITED) & set(settings):
+        if (source := context.get_parameter_source(name)) is None or source.name == "DEFAULT":
+            del settings[name], context.params[name]
+
+
 def _forecast(
     inventory: str,
     plots: PlotTable,
@@ -113,6 +124,7 @@ def _forecast(
     settings: dict[str, Any],
     page: "Job",
 ) -> "Forecast":
+    from jfm.projection.engine.inheritance import inherited
     from jfm.projection.forecast import load_forecast
     from jfm.projection.project import project
     from jfm.projection.scenarios.harvests import PAPER_REGIMES
@@ -121,22 +133,23 @@ def _forecast(
     asked = settings.get("harvest", ["none"])
     settings["harvest"] = [each for name in asked for each in (paper if name == "paper" else [name])]
     settings["keep_state"] = settings["keep_state"] or None
-    given = arguments_of(settings)
     start: Any
     if inventory.endswith(".nc"):
         start = load_forecast(inventory)
-        size = start.info["plots"]
+        given, size = inherited(start.info, settings), start.info["plots"]
     else:
+        given = arguments_of(settings)
         start = read(inventory, plots, site_climate, given["model"].spec, given["options"])
-        size = len(start.plots)
+        given["model"], size = settings["model"], len(start.plots)
     if size > _MOST_STOCK_TABLES:
         page.close()  # a survey's tables would cost more to copy than to draw in this process
-    return project(start, checkpoint=out / ".unfinished", **given)
+    return project(start, checkpoint=out / ".unfinished", **given | {"progress": True})
 
 
 @inventory_flags
 @with_flags(flags_of(ProjectSettings) | _FLAGS | _FILES | VALUATION)
 def command(
+    context: typer.Context,
     inventory: Inventory,
     out: Out,
     plots: PlotTable = None,
@@ -146,7 +159,8 @@ def command(
 ) -> None:
     """Forecast stands under climate, fire and harvest.
 
-    Repeated flags are crossed. INVENTORY may be an earlier run's ensemble.nc, to go on from its last year.
+    Repeated flags are crossed. INVENTORY may be an earlier run's ensemble.nc, to go on from its last year
+    with its model, seed, members, prices and other settings of the accounts, unless they are given again.
     An interrupted run resumes when the same command is given again.
     """
     kind, listed = settings.pop("format").lower(), settings.pop("tree_list", None)
@@ -159,8 +173,10 @@ def command(
     with folder_with_page(out, inputs) as (folder, page, notes):
         from jfm.io.export import write_long
 
+        if inventory.endswith(".nc"):
+            _leave_to_earlier_run(context, settings)
         forecast = _forecast(inventory, plots, site_climate, out, settings, page)
-        forecast.info.update(model=settings["model"], warnings=notes)
+        forecast.info.update(warnings=notes)
         page.start(folder, replace(forecast, stands=None, state=None))
         write_forecast(forecast, folder, kind)
         if listed is not None:

@@ -60,6 +60,7 @@ class Experiment:
     places: each stand's region, county, site and sampling stratum.
     mix, species: each stand's species, and what each is worth. dated: whether `start_year` is a real date.
     sites: what the inventory says of each plot, to go with a projected tree list.
+    accounts_from: the first year of each account that a continued run began late.
     """
 
     model: Model
@@ -81,6 +82,7 @@ class Experiment:
     species: Species | None = None
     dated: bool = False
     sites: pd.DataFrame | None = None
+    accounts_from: dict[str, int] | None = None
 
     @property
     def years(self) -> np.ndarray:

@@ -57,11 +57,10 @@ def inputs(
     """
     if fire_mode not in ("sampled", "expected"):
         raise InputError(f"fire_mode must be sampled or expected, not {fire_mode!r}.")
-    chosen = Settings.of(settings, metrics=metrics)
     if isinstance(inventory, Forecast):
-        experiment = continued(inventory, chosen, extensible=True)
+        experiment = continued(inventory, {**settings, "metrics": metrics}, extensible=True)
     else:
-        experiment = prepare(inventory, plots, chosen, extensible=True)
+        experiment = prepare(inventory, plots, Settings.of(settings, metrics=metrics), extensible=True)
     limits.check_limit("scenarios × plots × members of `inputs`", math.prod(experiment.shape), _MOST_MEMBERS)
     config = experiment.config
     cuts = _without_spares(config.cuts, experiment.scenarios.cut)

@@ -14,6 +14,7 @@ from jfm.io.kinds import ClientLike, InventoryLike, PlotsLike
 from jfm.models.forest.stand import tree_area
 from jfm.projection.draws import account_sds
 from jfm.projection.engine.ensemble import Ensemble, run
+from jfm.projection.engine.inheritance import files_of
 from jfm.projection.engine.resume import continued
 from jfm.projection.experiment import Experiment, prepare
 from jfm.projection.forecast import Forecast, forecast_of
@@ -47,6 +48,8 @@ def describe_run(experiment: Experiment) -> dict[str, Any]:
         "dated": experiment.dated,
         "estimated_climates": int(sites["climate_estimated"].sum()) if "climate_estimated" in sites else 0,
         "account_sds": account_sds(settings, experiment.model),
+        "accounts_from": experiment.accounts_from or {},
+        "files": files_of(settings.model, prices),
         "sources": experiment.sources,
     }
 
@@ -76,18 +79,18 @@ def project(
     """Forecast every plot from its last visit, under every climate × fire regime × harvest regime.
 
     Args:
-        inventory, plots: whatever `read_inventory` takes, or an earlier `Forecast` to go on from.
+        inventory, plots: whatever `read_inventory` takes, or an earlier `Forecast` to go on from. Its model,
+            seed, members, prices and other settings of the accounts hold unless they are given again.
         by_stand: whether to keep summaries by plot too.
         keep_state: whether to keep every member's last state. By default it is kept up to 100 MB.
         client: a dask.distributed client, or a scheduler's address, to run on.
         checkpoint: a folder for finished blocks. The same call resumes from it, and empties it at the end.
     """
-    chosen = Settings.of(settings)
     with recorded_warnings() as notes:
         if isinstance(inventory, Forecast):
-            experiment = continued(inventory, chosen)
+            experiment = continued(inventory, settings)
         else:
-            experiment = prepare(inventory, plots, chosen)
+            experiment = prepare(inventory, plots, Settings.of(settings))
         sampled = is_sampled(experiment)
         folder = None if checkpoint is None else Path(checkpoint)
         ensemble = run(
@@ -100,7 +103,7 @@ def project(
         )
         _warn_of_runaway(experiment, ensemble)
     if (error := sampling_error(experiment, ensemble)) is not None and sampled:
-        widen(ensemble, error, chosen.seed)
+        widen(ensemble, error, experiment.settings.seed)
     ensemble.stands = ensemble.stands if by_stand else None
     info = describe_run(experiment) | {"units": "metric", "sampled": sampled, "warnings": notes}
-    return forecast_of(experiment, ensemble, info, error).in_units(chosen.units)
+    return forecast_of(experiment, ensemble, info, error).in_units(experiment.settings.units)

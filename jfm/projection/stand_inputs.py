@@ -187,6 +187,12 @@ def stands_of(
     dense = np.bincount(tally.stand, tally.area, len(plots)) > _IMPLAUSIBLE_BASAL_AREA
     if dense.any():
         warn(f"{listing(plots.index[dense])}: over {_IMPLAUSIBLE_BASAL_AREA} m²/ha. Check weights and units.")
+    if (giant := tally.dbh > (largest := spec.grid.diameters[-1])).any():
+        warn(
+            f"{listing(plots.index[np.unique(tally.stand[giant])])}: trees of up to {tally.dbh.max():.0f} "
+            f"cm are carried as more trees of {largest:g} cm, the model's largest. Basal area is kept, but "
+            "the count of stems is too high and their mean diameter too low."
+        )
     warn_of_strangers(model, tally, plots)
     site = site_values(plots, model.ranges["mean"], needed, model.locality)
     stands = stand_arrays(model, tally, site, limit, limit, stand_keys(list(plots.index), settings.seed))

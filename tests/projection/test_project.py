@@ -225,6 +225,13 @@ def test_climate_paths_reach_the_papers_changes(tmp_path):
     assert [x.item() for x in path.at(np.array(5.0), np.array(700.0))] == [13, 1100]
 
 
+def test_trees_beyond_the_last_row_are_warned_of():
+    trees = TREES.assign(dbh_cm=TREES["dbh_cm"].mask(TREES.index == 0, 200.0))
+    trees.loc[0, "trees_per_ha"] = 5
+    with pytest.warns(jfm.JfmWarning, match="trees of up to 200 cm are carried as more trees of 135 cm"):
+        prepare(trees, PLOTS, Settings(**LEAN))
+
+
 def test_gaps_and_extrapolation_warn_once():
     with pytest.warns(jfm.JfmWarning) as caught:
         result = jfm.project(TREES, PLOTS.assign(temperature_c=[np.nan, 25.0]), **LEAN)

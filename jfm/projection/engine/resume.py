@@ -1,5 +1,6 @@
 """Start a run from the last state of an earlier one."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +13,10 @@ from jfm.forest.predictors import SITE_COLUMNS
 from jfm.forest.spec import Spec
 from jfm.forest.stands import Tally, stand_tables
 from jfm.forest.timber.mix import Mix
-from jfm.models.forest.accounts import State
+from jfm.models.forest.accounts import TIMBER_ACCOUNTS, State
 from jfm.models.forest.climate import USUAL_SITE_INDEX
 from jfm.models.forest.nested_effects import LEVELS, PlotEffects
+from jfm.projection.engine.inheritance import inherited, warn_of_changes
 from jfm.projection.experiment import (
     AXES,
     Experiment,
@@ -88,10 +90,28 @@ def _parts(by_member: dict[str, np.ndarray], experiment: Experiment) -> dict[str
     return parts
 
 
-def continued(earlier: Forecast, settings: Settings, extensible: bool = False) -> Experiment:
-    """Years, accounts and random draws carry on, so two runs in a row equal one long run."""
+def _late_accounts(earlier: Forecast, resumed: State, experiment: Experiment) -> dict[str, int]:
+    """The year in which each account began that did not begin with the first run."""
+    year, late = int(experiment.years[0]), earlier.info.get("accounts_from", {})
+    late = late | {name: year for name in TIMBER_ACCOUNTS if name not in resumed.accounts}
+    if experiment.config.carbon is None:
+        late.pop("carbon", None)
+    elif resumed.litter is None:
+        late["carbon"] = year
+    for name, start in late.items():
+        parts = " (soil, dead wood, products and payments)" * (name == "carbon")
+        warn(
+            f"The account of {name}{parts} starts in year {start}, because the run before did not keep it. "
+            "To count it from the start, run again from the inventory with that metric."
+        )
+    return late
+
+
+def continued(earlier: Forecast, given: Mapping[str, Any], extensible: bool = False) -> Experiment:
+    """Years, settings, accounts and random draws carry on, so two runs in a row equal one long run."""
     if earlier.state is None:
         raise InputError("That forecast has no last state. Run it again with --keep-state (keep_state=True).")
+    settings = Settings.of(inherited(earlier.info, given))
     dated = earlier.info.get("dated", False) or settings.start_year is not None
     if settings.start_year is None:
         settings = replace(settings, start_year=earlier.info["start_year"])
@@ -102,6 +122,7 @@ def continued(earlier: Forecast, settings: Settings, extensible: bool = False) -
     before = earlier.info.get("track", [])
     settings = replace(settings, track=[*before, *settings.track])
     experiment, _ = lay_out(settings, int(earlier.summary["year"][-1]), extensible)
+    warn_of_changes(earlier.info, experiment)
     spec, state = experiment.model.spec, earlier.state.isel(_branches(earlier.state, experiment.labels))
     mix = None if earlier.mix is None else Mix.from_dataset(earlier.mix)
     if list(state["group"]) != list(spec.guilds) or list(state["dbh_cm"]) != list(spec.grid.diameters):
@@ -139,9 +160,11 @@ def continued(earlier: Forecast, settings: Settings, extensible: bool = False) -
     )
     stands = among_neighbours(stands, places, settings.seed, settings.shared_fire)
     parts: Any = {name: by_member.pop(name, None) for name in ("trees", "litter", "young", "ceiling")}
+    resumed = State(parts=_parts(by_member, experiment), accounts=dict(by_member), **parts)
     experiment = replace(
         experiment,
-        resumed=State(parts=_parts(by_member, experiment), accounts=dict(by_member), **parts),
+        resumed=resumed,
+        accounts_from=_late_accounts(earlier, resumed, experiment),
         places=places,
         dated=dated,
         sites=None if earlier.mix is None else pd.DataFrame(_named(earlier.mix, "site_"), plots),
