@@ -22,31 +22,46 @@ plugins:
             members: false
 nav:
   - Home: index.md
-  - Examples:
+  - Tutorials:
       - A woodlot: tutorial.md
       - A state's FIA plots: example-state.md
       - A carbon project: example-carbon.md
-  - Inventories:
-      - Files: files.md
-      - Reading: reading.md
-      - FIA, FVS and others: sources.md
-  - Forests:
-      - Refitting: refitting.md
-      - Forecasts: forecasts.md
-      - Uncertainty: uncertainty.md
-      - Timber, money and carbon: valuation.md
-      - Harvest plans: planning.md
+      - If you know FVS: fvs.md
+  - How-to guides:
+      - Prepare an inventory: files.md
+      - Check how it is read: reading.md
+      - Errors in re-measured plots: spoilt-plots.md
+      - FIA, FVS and other sources: sources.md
+      - Fit your own plots: refitting.md
+      - Forecast a stand: forecasts.md
+      - Understand uncertainty: uncertainty.md
+      - Value timber and carbon: valuation.md
+      - Find a harvest plan: planning.md
+      - Extend jfm: extending.md
+      - Model a population by stages: stages.md
+      - Forecast an infection: rust.md
+      - Run on a GPU or a cluster: hardware.md
+      - Upgrade: upgrading.md
+  - Method:
+      - The forest model and its fit: equations.md
+      - Random effects and uncertainty: uncertainty-method.md
+      - How plans are found: planning-method.md
       - The default model: default-model.md
-  - Other models:
-      - Stage models: stages.md
-      - Infection: rust.md
-  - Reference:
-      - Equations: equations.md
-      - Commands: commands.md
-      - Python API: api.md
-      - Functions and classes: reference.md
       - The papers: papers.md
       - Speed: speed.md
-      - GPUs and clusters: hardware.md
+  - Reference:
+      - Commands: commands.md
+      - Python API: api.md
+      - The core: core.md
+      - Functions and classes: reference.md
+      - File formats: file-formats.md
+      - Reading rules: reading-rules.md
+      - Refitting: refitting-reference.md
+      - Forecasts: forecasts-reference.md
+      - Timber, money and carbon: valuation-reference.md
+      - Harvest plans: planning-reference.md
+      - Stage models: stages-reference.md
+      - Infection: rust-reference.md
+      - GPUs and clusters: hardware-reference.md
       - Architecture: architecture.md
       - Credits: credits.md

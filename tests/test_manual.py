@@ -2,11 +2,13 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from typer.main import get_command
 
 import jfm
 from jfm.cli.main import app
@@ -18,6 +20,12 @@ PAGES = {
     path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 }
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+CONSOLE = re.compile(r"^```console\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# These pages have a few lines of Python each. They share a process, but no names, to spare its imports.
+TOGETHER = (
+    *("README.md", "api.md", "forecasts.md", "planning.md"),
+    *("refitting-reference.md", "uncertainty.md", "valuation.md"),
+)
 
 
 def run(command, folder):
@@ -28,16 +36,41 @@ def run(command, folder):
     assert done.returncode == 0, done.stderr[-3000:]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", sorted(name for name, text in PAGES.items() if BLOCK.search(text)))
-def test_examples_run_as_written(page, tmp_path):
-    steps = [
+def script_of(page):
+    return "\n".join(
         code
         if language == "python"
         else f"__import__('subprocess').run(['bash', '-ec', {code!r}], check=True)"
         for language, code in BLOCK.findall(PAGES[page])
-    ]
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", sorted(name for name, text in PAGES.items() if BLOCK.search(text) and name not in TOGETHER)
+)
+def test_examples_run_as_written(page, tmp_path):
+    run([sys.executable, "-c", script_of(page)], tmp_path)
+
+
+@pytest.mark.slow
+def test_short_examples_run_as_written(tmp_path):
+    steps = [f"exec(compile({script_of(page)!r}, {page!r}, 'exec'), {{}})" for page in TOGETHER]
     run([sys.executable, "-c", "\n".join(steps)], tmp_path)
+
+
+def test_examples_that_are_not_run_have_valid_syntax_and_flags():
+    for name, text in PAGES.items():
+        for code in re.findall(r"^```py\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+            compile(code, name, "exec")
+        for line in re.findall(
+            r"^(?:\$ )?jfm (.*)", "".join(CONSOLE.findall(text)).replace("\\\n", ""), re.M
+        ):
+            command, words = get_command(app), shlex.split(line, comments=True)
+            while hasattr(command, "commands"):
+                command = command.commands[words.pop(0)]
+            flags = {flag for each in command.params for flag in [*each.opts, *each.secondary_opts]}
+            assert {word for word in words if word.startswith("--")} <= flags, f"{name}: {line}"
 
 
 @pytest.mark.slow
@@ -47,13 +80,13 @@ def test_experiments_run_in_quick_mode(script, tmp_path):
 
 
 def test_links_lead_somewhere():
-    for name, text in PAGES.items():
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-            assert (ROOT / ("" if name == "README.md" else "docs") / target).exists(), f"{name}: {target}"
+    for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", path.read_text(encoding="utf-8")):
+            assert (path.parent / target).exists(), f"{path.name}: {target}"
 
 
 def test_the_docstring_pages_have_every_public_function_and_class():
-    for module in (jfm, jfm.stages, jfm.rust):
+    for module in (jfm, jfm.core, jfm.stages, jfm.rust):
         for name in module.__all__:
             if callable(getattr(module, name)):
                 assert f"::: {module.__name__}.{name}\n" in PAGES["reference.md"]
@@ -62,9 +95,9 @@ def test_the_docstring_pages_have_every_public_function_and_class():
 def test_the_reference_names_everything():
     commands = [each.name for each in [*app.registered_commands, *app.registered_groups]]
     for page, names in {
-        "api.md": jfm.__all__,
+        "api.md": [*jfm.__all__, *jfm.core.__all__],
         "commands.md": commands,
         "equations.md": PREDICTORS,
-        "forecasts.md": METRICS,
+        "forecasts-reference.md": METRICS,
     }.items():
         assert not [name for name in names if not re.search(rf"`(jfm[ .])?{name}\b", PAGES[page])], page
