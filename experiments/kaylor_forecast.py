@@ -23,7 +23,7 @@ print(f"SIMULATED data. {fit}")
 
 # The paper projects each draw's matrix alone. jfm's default adds the model's own error.
 noises = {"fitted": "with the fitted error", "none": "rates only, as in the paper"}
-figure = Figure(figsize=(10, 7), index="constrained")
+figure = Figure(figsize=(10, 7), layout="constrained")
 figure.suptitle("Fraser fir on 8 SIMULATED plots")
 for (noise, label), axes in zip(noises.items(), figure.subplots(2, 2, sharey="col"), strict=True):
     origins = (2010,) if args.quick else (1990, 2000, 2010)

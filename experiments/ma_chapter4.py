@@ -46,7 +46,7 @@ for cycle, number in [(20, 3)] if args.quick else [(10, 2), (20, 3)]:
     if not args.quick:
         plan = jfm.optimize(stand, cycle=cycle, trade_off=True, **settings | {"members": 4})
         plan.trade_off.to_csv(args.out / f"figure_4-4_{cycle}.csv", index=False)
-        figure = Figure(figsize=(15, 4), index="constrained")
+        figure = Figure(figsize=(15, 4), layout="constrained")
         for ax, criterion in zip(figure.subplots(1, 3, sharey=True), ECOLOGICAL, strict=True):
             trade_off_curve(plan, criterion, ax)
         figure.savefig(args.out / f"figure_4-4_{cycle}.png")

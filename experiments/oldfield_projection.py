@@ -35,7 +35,7 @@ analysis.summary().to_csv(args.out / "analysis.csv", index=False)
 rates.to_csv(args.out / "elasticities.csv")
 forecast.summary.to_csv(args.out / "forecast.csv", index=False)
 stages.plot_life_cycle(oak).figure.savefig(args.out / "life_cycle.png", dpi=150)
-figure = Figure(figsize=(13, 6), index="constrained")
+figure = Figure(figsize=(13, 6), layout="constrained")
 figure.suptitle("Chestnut oak on 1 ha, from an assumed start; the band is chance in fates and births")
 for place, stage in enumerate(oak.stages, 1):
     stages.plot_forecast(forecast, stage, ax=figure.add_subplot(2, 4, place))

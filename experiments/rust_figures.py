@@ -27,7 +27,7 @@ figures = {
 
 tables = {}
 for name, scenarios in figures.items():
-    figure = Figure(figsize=(6.5 * len(models), 4.2), index="constrained")
+    figure = Figure(figsize=(6.5 * len(models), 4.2), layout="constrained")
     axes = figure.subplots(1, len(models), sharey=True, squeeze=False)[0]
     for ax, (title, model) in zip(axes, models.items(), strict=True):
         forecast = rust.forecast(model, scenarios, until=25)

@@ -93,7 +93,7 @@ live = stems.assign(dbh_cm=stems["dbh_mm"] / 10, count=(stems["status"] == "A").
 sizes = stages.size_distribution(
     live[["plot", "census_year", "dbh_cm", "count"]], area_m2=BLOCK_M2, min_dbh_cm=1
 )
-figure = Figure(figsize=(12, 6.5), index="constrained")
+figure = Figure(figsize=(12, 6.5), layout="constrained")
 figure.suptitle("Chestnut oak at SCBI")
 *axes, last = figure.subplots(2, 3).flat
 for stage, ax in zip(CYCLE.stages, axes, strict=True):
