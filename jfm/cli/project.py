@@ -51,12 +51,13 @@ _FILES = {
 
 
 def last_year(forecast: "Forecast") -> "pd.DataFrame":
-    """A row for each scenario, with the main metrics in the last year as "mean (q05 to q95)"."""
+    """A row for each scenario, with the few or main metrics in the last year as "mean (q05 to q95)"."""
     table = forecast.table()
     table = table[table["year"] == table["year"].max()]
     idle = [] if table.loc[table["metric"] == "npv", "sd"].any() or len(forecast.summary) == 1 else ["npv"]
-    shown = [name for name in _SHOWN if name in forecast.summary and name not in idle]
-    shown = shown or list(map(str, forecast.summary))[:3]
+    names = [str(name) for name in forecast.summary if name not in idle]
+    main = [name for name in _SHOWN if name in names]
+    shown = names if len(names) <= len(_SHOWN) else main or names[:3]
     rows = table[table["metric"] == shown[0]][["climate", "fire", "harvest", "year"]]
     for name in shown:
         values = table.loc[table["metric"] == name, ["mean", "q05", "q95"]].to_numpy()
