@@ -77,8 +77,9 @@ class Reader:
                     if not cells.is_number(name) or table.find("spcd", "fia_code")
                 }
                 self.extras += [table] if lookup else []
-        eastern = str(self.constants.get(fvs.VARIANT, "")).upper() in fvs.EASTERN
-        return Names(self.groups, self.options.species, lookup, eastern)
+        variant = str(self.constants.get(fvs.VARIANT, "")).upper()
+        lookup = fvs.ONTARIO | lookup if variant == "ON" else lookup
+        return Names(self.groups, self.options.species, lookup, variant in fvs.EASTERN)
 
     def _read_list(
         self, table: Table, plots: Tabular | Source | None, partial: bool, reasons: np.ndarray | None = None

@@ -175,6 +175,20 @@ def _describe_plots(visits: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def _expansion(tpa: np.ndarray, visits: pd.DataFrame, plots: pd.DataFrame) -> np.ndarray:
+    """Each tree's trees per hectare of forest, from its TPA_UNADJ and its visit.
+
+    In an evaluation, this times the plot's area_ha is FIA's estimator: TPA_UNADJ × ADJ_FACTOR × EXPNS.
+    """
+    share = subplot = visits["subp_share"].to_numpy()
+    factors = plots.reindex(index=visits["id"], columns=list(fia_weights.FACTORS))
+    for size, usual in (("micr", _MICROPLOT_TPA), ("macr", _MACROPLOT_TPA)):
+        own, factor = visits[f"{size}_share"].to_numpy(), factors[f"adj_factor_{size}"].to_numpy(float)
+        own = np.where(factor > 0, subplot / factor, own)
+        share = np.where(np.isclose(tpa, usual, rtol=0.01) & (own > 0), own, share)
+    return tpa * units.ACRES_PER_HA / np.where(share > 0, share, np.nan)
+
+
 def _read(tables: dict[str, list[Table]]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Trees with their status and visits with their forest, each with any reason to leave it out."""
     trees = fia_tables.read_trees(tables["tree"]).assign(rebuilt=False, reverted=False)
@@ -257,10 +271,7 @@ def read_fia(tables: dict[str, list[Table]], options: ReadOptions) -> Draft:
 
     series = visits["series"].to_numpy()[visit]
     followed = (earlier >= 0) & (series[earlier] == series) & (year[earlier] < year)
-    tpa = trees["tpa_unadj"].to_numpy()
-    sizes = [np.isclose(tpa, each, rtol=0.01) for each in (_MICROPLOT_TPA, _MACROPLOT_TPA)]
-    micro, macro, subplot = (visits[f"{size}_share"].to_numpy()[visit] for size in ("micr", "macr", "subp"))
-    share = np.select([sizes[0] & (micro > 0), sizes[1] & (macro > 0)], [micro, macro], subplot)
+    plots = fia_weights.weigh(_describe_plots(visits), visits, tables)
     new = ~(followed & (trees["status"] == "live").to_numpy()[earlier]) & (before[visit] >= 0)
     found = trees[["file", "row", "reason", "status", "rebuilt"]].assign(
         plot=plot,
@@ -268,7 +279,7 @@ def read_fia(tables: dict[str, list[Table]], options: ReadOptions) -> Draft:
         year=year,
         species=trees["spcd"].fillna(999).astype(int).astype(str),
         dbh_cm=trees["dia"] * units.CM_PER_INCH,
-        trees_per_ha=tpa * units.ACRES_PER_HA / np.where(share > 0, share, np.nan),
+        trees_per_ha=_expansion(trees["tpa_unadj"].to_numpy(), visits.iloc[visit], plots),
         volume_m3=trees["volcfnet"] * units.M3_PER_FT3,
         biomass_kg=trees["drybio_ag"] * units.KG_PER_POUND,
         height_m=trees["ht"] * units.M_PER_FOOT,
@@ -279,7 +290,7 @@ def read_fia(tables: dict[str, list[Table]], options: ReadOptions) -> Draft:
     orphans = orphans[["file", "row", "reason", "rebuilt"]].assign(plot="", dbh_moved=False)
     kept = visits.loc[visits["reason"] == "", ["id", "year"]].rename(columns={"id": "plot"})
     used = [table for each in tables.values() for table in each]
-    plots = fia_weights.weigh(_describe_plots(visits), visits, tables)
+    plots = plots.drop(columns=list(fia_weights.FACTORS), errors="ignore")
     if len(cleared := plots.index[plots["forest_share"] == 0]):
         warn(
             f"{tables['tree'][0].name}: no longer forest: {listing(cleared, 3)}. "

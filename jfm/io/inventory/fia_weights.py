@@ -8,8 +8,9 @@ from jfm.io import units
 from jfm.io.inventory.fia_tables import numbers
 from jfm.io.tables.table import Table, listing
 
+FACTORS = ("adj_factor_micr", "adj_factor_macr")
 COLUMNS = {
-    "pop_stratum": ["cn", "expns", "evalid", "estn_unit", "stratumcd", "adj_factor_subp"],
+    "pop_stratum": ["cn", "expns", "evalid", "estn_unit", "stratumcd", "adj_factor_subp", *FACTORS],
     "pop_plot_stratum_assgn": ["plt_cn", "stratum_cn"],
 }
 _BASE_GRID_ACRES = 6000  # that one plot of the base grid stands for, roughly
@@ -35,7 +36,10 @@ def _assignments(tables: dict[str, list[Table]]) -> pd.DataFrame:
 
 
 def _evaluated(tables: dict[str, list[Table]], visits: pd.DataFrame) -> pd.DataFrame:
-    """By place: hectares and stratum in each state's latest evaluation of current volume."""
+    """By place: hectares and stratum in each state's latest evaluation of current volume.
+
+    The `FACTORS` of the microplot and the macroplot are given relative to the subplot's.
+    """
     rows = _assignments(tables).merge(
         visits[["place", "statecd", "year"]], left_on="plt_cn", right_index=True
     )
@@ -48,6 +52,7 @@ def _evaluated(tables: dict[str, list[Table]], visits: pd.DataFrame) -> pd.DataF
     return rows[["statecd"]].assign(
         hectares=rows["expns"] * rows["adj_factor_subp"] * units.HA_PER_ACRE,
         stratum=named.where(rows["stratumcd"].notna(), rows["stratum_cn"]),
+        **{name: (rows[name].where(rows[name] > 0) / rows["adj_factor_subp"]).fillna(1) for name in FACTORS},
     )
 
 
@@ -80,7 +85,7 @@ def _shares(places: pd.DataFrame) -> pd.Series:
 
 
 def weigh(plots: pd.DataFrame, visits: pd.DataFrame, tables: dict[str, list[Table]]) -> pd.DataFrame:
-    """The plots, with area_ha as their weight. `visits` are all of PLOT, forest or not."""
+    """The plots, with area_ha as their weight, and any `FACTORS`. `visits` are all of PLOT, forest or not."""
     name = tables["tree"][0].name
     places = visits.sort_values("year").drop_duplicates("place", keep="last").set_index("place")
     shares = _shares(places).reindex(plots.index)
@@ -105,6 +110,4 @@ def weigh(plots: pd.DataFrame, visits: pd.DataFrame, tables: dict[str, list[Tabl
             f"{name}: some states have no POP tables. Their base plots stand for {_BASE_GRID_ACRES:,} acres."
         )
     hectares = hectares.fillna(0).where(covered, shares * _BASE_GRID_ACRES * units.HA_PER_ACRE)
-    return plots.assign(
-        area_ha=hectares * plots["forest_share"], stratum=found["stratum"].reindex(plots.index)
-    )
+    return plots.assign(area_ha=hectares * plots["forest_share"]).join(found[["stratum", *FACTORS]])

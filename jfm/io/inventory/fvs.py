@@ -1,7 +1,7 @@
 """The Forest Vegetation Simulator's input tables, FVS_StandInit and FVS_TreeInit.
 
 Weights follow FVS's notre.f, tree histories its intree.f, the default design its grinit.f, and the units of
-the metric variants their dbsstandin.f.
+the metric variants their dbsstandin.f. Ontario's species codes are those of its blkdat.f.
 """
 
 import copy
@@ -23,6 +23,16 @@ from jfm.io.tables.table import Table, listing
 VARIANT = "variant"
 EASTERN, _METRIC = ("CS", "LS", "NE", "SN"), ("BC", "ON")
 _DEFAULTS = {"basal_area_factor": 40.0, "inv_plot_size": 300.0, "brk_dbh": 5.0}
+_ALASKA_FACTOR = 62.5
+# Two letters, and the FIA code that they stand for.
+_ONTARIO = (
+    "AB543 AM935 AR544 AW541 BB391 BD951 BE531 BF12 BH462 BO837 BP95 BT601 BW375 BY371 CA421 CB762 CC763 "
+    "CE241 CH998 CP761 CR68 CW742 DF491 ER977 ES975 EW972 GB693 HB402 HE261 HP403 HT500 HU407 IW701 JP105 "
+    "LB901 MB314 MH318 ML660 MM313 MR316 MS315 MT319 MV317 NC998 OB823 OC826 OP804 OR833 OW802 PB741 PG743 "
+    "PJ105 PL760 PN809 PS130 PT746 PW129 RN125 RP125 SB95 SN91 SO299 SP94 SS931 SW94 SY731 TA71 WB602 WI920 "
+    "WP129 "
+)
+ONTARIO = {each[:2].lower(): each[2:] for each in _ONTARIO.split()}
 _DESIGN = [*_DEFAULTS, "num_plots", "inv_year", "sam_wt"]
 _SITE = ["elevft", "elevation", "slope", "state", "county", "latitude", "longitude", "site_index"]
 _SITE += ["dg_trans", "dg_measure"]
@@ -99,19 +109,28 @@ def _species(table: Table, variant: pd.Series, needed: np.ndarray, names: Names)
     short = table.column(col).where(
         lambda text: len(text) == 2 and text.isalpha() and text.lower() not in own
     )
-    if (strange := short & needed & ~variant.isin(EASTERN).to_numpy()).any():
+    if (strange := short & needed & ~variant.isin([*EASTERN, "ON"]).to_numpy()).any():
         codes = list(dict.fromkeys(table.text(col, False)[strange]))
+        stated = variant.iloc[int(strange.argmax())]
         problem = (
-            f"jfm knows codes like {codes[0]} only for the variants {', '.join(EASTERN)}, and here are "
-            f"{listing(codes, 30)}. Give the "
-            f"stand's Variant (or --set variant=NAME), or --species '{codes[0]}=NAME' or --species-table FILE"
+            f"jfm knows codes like {codes[0]} only for the variants {', '.join(EASTERN)} and ON, and "
+            + (
+                f"not for {stated}. Give"
+                if stated
+                else "the stand has no Variant. Give --set variant=NAME, or"
+            )
+            + f" --species-table FILE, or the like of --species '{codes[0]}=NAME' for {listing(codes, 30)}"
         )
         raise ask(
             table.error(int(strange.argmax()), col, problem), *(Answer("species", code) for code in codes)
         )
     names = copy.copy(names)
     names.eastern = True
-    found = names.read(table, col, needed)
+    ontario = (variant == "ON").to_numpy()
+    found = names.read(table, col, needed & ~ontario)
+    if ontario.any():
+        names.eastern, names.lookup = False, {**ONTARIO, **names.lookup}
+        found = np.where(ontario, names.read(table, col, needed & ontario), found)
     if (unnamed := needed & (found == "")).any():
         warn(
             f"{table.name}: trees without a species count as unknown (row {listing(table.rows[unnamed], 3)})."
@@ -122,11 +141,13 @@ def _species(table: Table, variant: pd.Series, needed: np.ndarray, names: Names)
 def _weights(name: str, rows: pd.DataFrame, dbh_cm: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """Trees per hectare of one tree. A negative factor is the inverse of a fixed plot's area."""
     metric = rows["metric"].to_numpy(bool)
+    defaults = pd.DataFrame(_DEFAULTS, rows.index)
+    defaults.loc[(rows["variant"] == "AK").to_numpy(), "basal_area_factor"] = _ALASKA_FACTOR
 
     def converted(column: str, to_metric: float | np.ndarray) -> np.ndarray:
         given = rows[column].to_numpy()
         return np.where(
-            metric & ~np.isnan(given), given, np.where(np.isnan(given), _DEFAULTS[column], given) * to_metric
+            metric & ~np.isnan(given), given, np.where(np.isnan(given), defaults[column], given) * to_metric
         )
 
     fixed = (rows["basal_area_factor"] <= 0).to_numpy()
@@ -134,7 +155,9 @@ def _weights(name: str, rows: pd.DataFrame, dbh_cm: np.ndarray, counted: np.ndar
     small = dbh_cm < converted("brk_dbh", units.CM_PER_INCH)
     uses = {"basal_area_factor": ~small, "inv_plot_size": small, "brk_dbh": True}
     if blank := [
-        f"{key} {_DEFAULTS[key]:g}" for key, used in uses.items() if rows[key][counted & used].isna().any()
+        f"{key} {value:g}"
+        for key, used in uses.items()
+        for value in defaults[key][counted & used & rows[key].isna().to_numpy()].unique()
     ]:
         warn(f"{name}: where the design is blank, FVS's defaults are used: {', '.join(blank)}.")
     large = np.where(fixed, -baf, prism_weight(baf, dbh_cm))
@@ -160,8 +183,8 @@ def _plots(stands: pd.DataFrame) -> pd.DataFrame:
     names = {"slope": "slope_pct", "state": "state_fips", "county": "county_fips"}
     plots = stands[[*names, "latitude", "longitude"]].rename(columns=names)
     metres = np.where(stands["metric"], 1, units.M_PER_FOOT)
-    # Elevation is in hundreds of feet, in tens in Alaska, and in metres in the metric variants.
-    steps = np.select([stands["metric"], stands["variant"] == "AK"], [1, 10], 100)
+    # Elevation is in hundreds of feet, and in metres in the metric variants.
+    steps = np.where(stands["metric"], 1, 100)
     elevation = stands["elevft"].fillna(stands["elevation"] * steps) * metres
     # Up to 7 Site_Index is a class, and the western variants have other base ages.
     at_fifty = (stands["site_index"] > 7) & stands["variant"].isin([*EASTERN, *_METRIC, ""])

@@ -12,6 +12,7 @@ from jfm.io import units
 from jfm.io.tables.table import Table, listing
 
 SAPLING_LIMIT_CM = 12.7
+_NEW_POINT = 0.05  # the change in the height of measurement at which ForestGEO drops an increment
 VISIT_YEARS = 0.4  # dates of one plot closer than this are days of one visit
 
 TREE_COLUMNS: dict[str, Any] = {
@@ -30,6 +31,8 @@ TREE_COLUMNS: dict[str, Any] = {
     "increment_cm": np.nan,
     "height_m": np.nan,
     "board_feet": np.nan,
+    "hom": np.nan,
+    "main_stem": "",
 }
 PLOT_COLUMNS = (
     "temperature_c",
@@ -62,9 +65,11 @@ class Inventory:
         trees: a row for each tree and visit: plot, tree ("" if untagged), year (NaN if undated), species (an
             FIA code or a group), dbh_cm, status (live, dead, cut or lost), trees_per_ha, and volume_m3 (net
             merchantable) and biomass_kg (above ground, dry) of one tree. From FIA also `entry`, the crew's
-            account of a new tree; `dbh_moved`, if the diameter was taken at a new point; and `rebuilt`, for a
-            record made from the next visit's PREVDIA. NaN where unknown: increment_cm (past growth in
-            diameter a year, outside bark), height_m, and board_feet (net, International ¼-inch, of one tree).
+            account of a new tree, and `rebuilt`, for a record made from the next visit's PREVDIA. NaN where
+            unknown: increment_cm (past growth in diameter a year, outside bark), height_m, board_feet (net,
+            International ¼-inch, of one tree) and hom (the height of measurement, in the file's unit).
+            `main_stem` names the stem that stands for a tree in ForestGEO's tree tables. `dbh_moved` marks a
+            diameter that may not be from the same point of the same stem as the one before.
         plots: indexed by plot: temperature_c, precipitation_mm, min_dbh_cm, elevation_m, slope_pct,
             site_productivity (m³/ha/yr), area_ha (the weight in a mean), site_index_m (at age 50), latitude
             and longitude; basal_area_true (m²/ha), stems_true and stems_listed, where the tree list is
@@ -178,11 +183,25 @@ def complete_plots(plots: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def _moved(trees: pd.DataFrame) -> pd.Series:
+    """The records whose height of measurement or main stem is not the tree's last known one."""
+    points = pd.DataFrame({"hom": trees["hom"].where(trees["hom"] > 0), "stem": trees["main_stem"]})
+    points["stem"] = points["stem"].where(points["stem"] != "")
+    known = points.notna().any(axis=1) & (trees["tree"] != "")
+    points, tree = points[known], [trees["plot"][known], trees["tree"][known]]
+    before = points.groupby(tree).ffill().groupby(tree).shift()
+    other = points["stem"].notna() & before["stem"].notna() & (points["stem"] != before["stem"])
+    moved = other | ((points["hom"] / before["hom"] - 1).abs() > _NEW_POINT)
+    return moved.reindex(trees.index, fill_value=False)
+
+
 def in_order(
     trees: pd.DataFrame, plots: pd.DataFrame, visits: pd.DataFrame, attributes: pd.DataFrame, **rest: Any
 ) -> Inventory:
+    trees = trees.assign(**{name: blank for name, blank in TREE_COLUMNS.items() if name not in trees})
     keys = [name for name, blank in TREE_COLUMNS.items() if blank == "" or trees[name].notna().any()]
     trees = trees.sort_values(list(dict.fromkeys(["plot", "year", *keys])), ignore_index=True)
+    trees["dbh_moved"] |= _moved(trees)
     plots = complete_plots(plots).sort_index().rename_axis("plot")
     plots.index = plots.index.astype(str)
     visits = visits[["plot", "year"]].astype({"plot": str, "year": float})
@@ -199,7 +218,9 @@ def in_order(
 def assemble(draft: Draft) -> Inventory:
     absent = {name: value for name, value in TREE_COLUMNS.items() if name not in draft.trees}
     kinds = {name: type(value) for name, value in TREE_COLUMNS.items()}
-    trees = draft.trees.assign(**absent).astype(kinds)
+    # Lines that are no data have empty cells, which must not become true.
+    flags = dict.fromkeys(["dbh_moved", "rebuilt"], False)
+    trees = draft.trees.assign(**absent).fillna(flags).astype(kinds)
     left_out = (trees["reason"] != "").to_numpy()
     excluded = trees.loc[left_out & ~trees["rebuilt"], _EXCLUDED_COLUMNS].sort_values(["file", "row"])
     unvisited = draft.plots.index.difference(draft.visits["plot"].unique())

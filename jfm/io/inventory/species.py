@@ -19,6 +19,7 @@ _WESTERN = (
     "15 51 58 59 63 66 69 96 106 114 122 135 202 321 322 374 606 748 749 757 803 810 814 829 843 846 847"
 )
 _EASTERN = "923"
+_SHARED_NAMES = {"ironwood": ["eastern hophornbeam", "American hornbeam", "desert ironwood"]}
 
 
 @cache
@@ -138,7 +139,8 @@ def find_code(name: str) -> str | None:
 
 def close_matches(name: str) -> str:
     """A question that offers the nearest known names, or "" if none is near."""
-    close = [_names()[key] for key in difflib.get_close_matches(_key(name), _names(), n=3, cutoff=0.7)]
+    near = _SHARED_NAMES.get(_key(name)) or difflib.get_close_matches(_key(name), _names(), n=3, cutoff=0.7)
+    close = [_names().get(key) or _names()[_key(key)] for key in near]
     offers = [f"{spelling} ({_table().at[code, 'common_name']}, {code})" for code, spelling in close]
     offers = [re.sub(r"^(.*) \(\1, ", r"\1 (", offer) for offer in offers]
     return f" Did you mean {' or '.join(offers)}?" if offers else ""

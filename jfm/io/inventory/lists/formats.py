@@ -59,7 +59,7 @@ FORESTGEO = FileFormat(
 NEON = FileFormat(
     "NEON",
     signs=(("individual_id",), ("stem_diameter",), ("plant_status", "growth_form")),
-    names={"dbh_cm": "stem_diameter", "height_m": "height", "tree": "individual_id", "stem": "temp_stem_id"}
+    names={"dbh_cm": "stem_diameter", "height_m": "height", "tree": "individual_id"}
     | {"latitude": "decimal_latitude", "longitude": "decimal_longitude", "elevation_m": "elevation"},
     hidden=("point_id",),
     published=".*",
@@ -85,7 +85,7 @@ def _forestgeo(table: Table) -> Table:
             added[col] = Column(days.codes, texts)
     table = table.with_columns(table.cells | added)
     if table.find("nostems"):  # a table of trees, whose main stem may change
-        table = table.aliased(dict.fromkeys(columns.STEM))
+        table = table.aliased({**dict.fromkeys(columns.STEM), "main_stem": table.find(*columns.STEM)})
     if columns.DBH.find(table) is None and (col := table.find("dbh")):
         try:
             dbh = table.numbers(col, False)

@@ -8,18 +8,28 @@ from jfm.io.tables.grid import Column
 from jfm.io.tables.table import Table, listing
 
 _AREAS = {"tree": "total_sampled_area_trees", "small": "total_sampled_area_shrub_sapling"}
-_SMALL = ("small tree", "sapling", "single shrub", "small shrub")
+_SHRUBS = ("sapling", "single shrub", "small shrub")
+_SMALL = ("small tree", *_SHRUBS)
 _TREES = ("single bole tree", "multi-bole tree", "")
 _PLACE = ("decimal_latitude", "decimal_longitude", "elevation")
 _VISIT, _PARTLY = ["plot_id", "site_id", "event_id", "date"], ("dendrometerOnly", "partial")
 _MEASURED = [*_VISIT, "individual_id", "temp_stem_id", "growth_form"]
 _MEASURED += ["plant_status", "stem_diameter", "height", "scientific_name", "taxon_id"]
+_MEASURED += ["measurement_height", "changed_measurement_location"]
 
 COLUMNS = {
     "apparentindividual": _MEASURED,
     "mappingandtagging": ["individual_id", "date", "scientific_name", "taxon_id"],
     "perplotperyear": [*_VISIT, "data_collected", "target_taxa_present", *_AREAS.values(), *_PLACE],
 }
+
+
+def is_shrub(table: Table) -> np.ndarray:
+    """The rows of shrubs and saplings, which NEON measures at the base and seldom at breast height."""
+    col = table.find("growth_form")
+    return (
+        table.column(col).where(lambda text: text.lower() in _SHRUBS) if col else np.zeros(len(table), bool)
+    )
 
 
 def _texts(tables: list[Table], kind: str) -> pd.DataFrame:

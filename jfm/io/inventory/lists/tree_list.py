@@ -8,9 +8,9 @@ import pandas as pd
 
 from jfm.errors import InputError, warn
 from jfm.io.inventory import columns, sites
-from jfm.io.inventory.lists import diameters, weights
+from jfm.io.inventory.lists import diameters, neon, stems, weights
 from jfm.io.inventory.lists import plots as plot_ids
-from jfm.io.inventory.lists.formats import FileFormat, recognise
+from jfm.io.inventory.lists.formats import NEON, FileFormat, recognise
 from jfm.io.inventory.lists.incomplete import MissingValues, leave_out
 from jfm.io.inventory.lists.statuses import read_status
 from jfm.io.inventory.lists.unread_columns import check_unread_columns
@@ -21,21 +21,6 @@ from jfm.io.inventory.questions import Answer, Questions, ask
 from jfm.io.inventory.records import Draft, exclude, tree_rows
 from jfm.io.options import ReadOptions
 from jfm.io.tables.table import Table, listing
-
-
-def _tags(table: Table) -> np.ndarray:
-    """A tree's tag, with its subplot and stem where the table has them."""
-    if (col := table.take("tree", *columns.TREE, *columns.STEM, *columns.OTHER_TREES)) is None:
-        return np.full(len(table), "", dtype=object)
-    tags = table.ids(col, False)
-    tagged = tags != ""
-    if subplot := table.take("subplot", *columns.SUBPLOT):
-        tags = table.ids(subplot, False) + "-" + tags
-    if (stem := table.find(*columns.STEM, *columns.OTHER_STEMS)) and stem != col:
-        table.use(stem, "stem")
-        suffix = table.ids(stem, False)
-        tags = np.where(suffix == "", tags, tags + "." + suffix)
-    return np.where(tagged, tags, "")
 
 
 def _no_species(table: Table) -> NoReturn:
@@ -66,8 +51,8 @@ class _TreeList:
 
     def __init__(self, table: Table, file_format: FileFormat, options: ReadOptions) -> None:
         self.table, self.file_format, self.options, self.questions = table, file_format, options, Questions()
-        self.plot, self.tag, self.species = (
-            np.full(len(table), text, dtype=object) for text in ("1", "", "999")
+        self.plot, self.tag, self.stem, self.species = (
+            np.full(len(table), text, dtype=object) for text in ("1", "", "", "999")
         )
         self.status = np.full(len(table), "live", dtype=object)
         self.dbh, self.year = np.ones(len(table)), np.full(len(table), np.nan)
@@ -78,7 +63,7 @@ class _TreeList:
     def read_stems(self, names: Names, unwanted: np.ndarray) -> None:
         table, part = self.table, self.questions.part
         with part():
-            self.tag = _tags(table)
+            self.tag, self.stem = stems.read_tags(table)
             if "subplot" in self.options.columns:  # without tags nothing reads it, but it is answered
                 table.take("subplot", "subplot")
         with part():
@@ -92,7 +77,8 @@ class _TreeList:
             named = self.cols["species"] = table.find(*columns.SPECIES, "genus") or _no_species(table)
             if ALL_OTHERS not in names.own:
                 self.species[table.text(named, False) == ""] = ""
-            self.species = names.read(table, named, np.isin(self.status, ["live", ""]) & ~unwanted)
+            needed = np.isin(self.status, ["live", ""]) & ~unwanted & (self.dbh > 0)
+            self.species = names.read(table, named, needed)
         # A row with a plot and a year but no tree says that the plot was visited.
         self.blank = (self.tag == "") & ~(self.dbh > 0)
         if self.blank.any() and (col := self.cols["species"]):
@@ -111,13 +97,22 @@ class _TreeList:
             self.plot, self.listed = plot_ids.read_ids(self.table, plot_table)
             known = True
         try:
-            year = read_years(self.table, self.plot, self.tag, self.live, self.options.visits)
+            tag = stems.joined(self.tag, self.stem)
+            year = read_years(self.table, self.plot, tag, self.live, self.options.visits)
         except InputError as problem:
             self.questions.add(problem)
             return False
         if year is not None:
             self.year, self.dated = year, True
         return known
+
+    def follow_stems(self, trees: pd.DataFrame) -> None:
+        """Give each stem a tag that lasts from visit to visit."""
+        if self.file_format is NEON and not (self.stem != "").any():
+            self.stem, several = stems.by_size(self.table, trees, self.tag)
+            # Stems that were matched by size would seem to grow too little.
+            trees["dbh_moved"] = several | trees.get("dbh_moved", False)
+        trees["tree"] = stems.joined(self.tag, stems.first_stems(trees, self.tag, self.stem))
 
     def gaps(self, weight: np.ndarray) -> list[MissingValues]:
         table, unsized = self.table, self.live & ~(self.dbh > 0)
@@ -134,7 +129,9 @@ class _TreeList:
             ),
             MissingValues(unsized & ~self.unstated, self.cols["dbh"], "a live tree needs a diameter"),
             MissingValues(
-                self.live & (self.species == ""), self.cols["species"], "a live tree needs a species"
+                self.live & ~unsized & (self.species == ""),
+                self.cols["species"],
+                "a live tree needs a species",
             ),
             MissingValues(
                 self.live & ~unsized & np.isnan(weight),
@@ -191,6 +188,7 @@ def read_tree_list(
         status=found.status,
         trees_per_ha=np.nan,
         **_measures(table),
+        **stems.read_points(table),
     )
     exclude(trees, unwanted, reasons)
     exclude(trees, found.blank, "no tree: the row only marks a visit")
@@ -200,6 +198,12 @@ def read_tree_list(
         "its status was set to skip" if options.status else "not yet in the census",
     )
     exclude(trees, found.species == SKIP, "its species was set to skip")
+    if file_format is NEON:
+        exclude(
+            trees, neon.is_shrub(table) & found.live & ~(found.dbh > 0), "a shrub or sapling without a dbh"
+        )
+    with questions.part():
+        found.follow_stems(trees)
 
     seen = (found.plot != "") & ~(np.isnan(found.year) & found.dated) & ~unwanted
     visits = trees.loc[seen, ["plot", "year"]].drop_duplicates()
