@@ -4,7 +4,7 @@ import sys
 import textwrap
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -32,13 +32,19 @@ _ROLES = {
 _EXAMPLES = 3
 
 
-def _print_counts(summary: dict[str, Any]) -> None:
+def _print_counts(inspection: "Inspection") -> None:
+    from jfm.io.inventory.summary import statuses
+
+    summary, trees = inspection.summary(), inspection.inventory.trees
     years = "" if summary["years"] is None else ", {} to {}".format(*map(int, summary["years"]))
     print(
         f"Plots: {summary['plots']:,}. Visits: {summary['visits']:,}{years}. Species: {summary['species']}."
     )
     weights = ", weighted by area_ha" if summary["weighted_by_area"] and summary["plots"] > 1 else ""
     print(f"Mean basal area at the last visit: {summary['mean_basal_area']:.1f} m²/ha{weights}.")
+    print(statuses(inspection.inventory))
+    if moved := (trees["dbh_moved"] & (trees["status"] == "live")).sum():
+        print(f"Diameters that give no growth, as they may be of another point or stem: {moved:,}.")
     if estimated := summary["estimated_climates"]:
         print(f"Plots whose climate is estimated from their latitude and longitude: {estimated:,}.")
     if lacking := summary["plots_without"]:
@@ -55,6 +61,7 @@ def _print_counts(summary: dict[str, Any]) -> None:
 
 
 def _print_columns(inspection: "Inspection") -> None:
+    from jfm.io.inventory import columns
     from jfm.io.inventory.reading_file import NAME
     from jfm.io.tables.cells import key
 
@@ -66,9 +73,15 @@ def _print_columns(inspection: "Inspection") -> None:
     for (file, layout), rows in inspection.inventory.columns.groupby(["file", "layout"], sort=False):
         print(f"\nColumns of {Path(file).name}" + (f" ({layout})" if layout else ""))
         pairs = list(zip(rows["column"], rows["read_as"], strict=True))
-        show(
-            "read", (name if key(name) == key(role) else f"{name} as {role}" for name, role in pairs if role)
-        )
+        uses = dict.fromkeys(columns.FIT_ONLY, "fit only") | dict.fromkeys(columns.NEVER_USED, "not used")
+        for label in ("read", "fit only", "not used"):
+            own = [
+                (name, x)
+                for name, x in pairs
+                if x not in ("", columns.ATTRIBUTE) and uses.get(x, "read") == label
+            ]
+            show(label, (name if key(name) == key(role) else f"{name} as {role}" for name, role in own))
+        show("attributes", (name for name, role in pairs if role == columns.ATTRIBUTE))
         ignored = [name for name, role in pairs if not role]
         show("ignored", ["all others"] if layout in ("FIA", "FVS", "NEON") else ignored)
     for name in inspection.inventory.sources:
@@ -113,9 +126,11 @@ def _write_reading(
 
 
 def _understood(roles: dict[str, str]) -> list["Answer"]:
+    from jfm.io.inventory.columns import ATTRIBUTE
     from jfm.io.inventory.questions import Answer
 
-    return [Answer("columns", header, role, "as it is read now") for header, role in roles.items() if role]
+    read = {header: role for header, role in roles.items() if role not in ("", ATTRIBUTE)}
+    return [Answer("columns", header, role, "as it is read now") for header, role in read.items()]
 
 
 @inventory_flags
@@ -177,7 +192,7 @@ def command(
         rows = {"excluded_rows": inspection.excluded, "flagged_rows": inspection.flags}
         print_json(inspection.summary() | {name: table.to_dict("records") for name, table in rows.items()})
         return
-    _print_counts(inspection.summary())
+    _print_counts(inspection)
     _print_columns(inspection)
     _print_rows(inspection)
     if out is not None:

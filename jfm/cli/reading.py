@@ -8,13 +8,17 @@ The decorator swaps the `options` parameter for the flags, and passes them on as
 
 import functools
 import inspect
+import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jfm.errors import InputError
+
+if TYPE_CHECKING:
+    from jfm.io import Inventory
 
 
 def _one(flag: str, metavar: str, text: str) -> Any:
@@ -75,6 +79,12 @@ def _mapping(items: list[str], usage: str) -> dict[str, str]:
         name, _, value = (part.strip() for part in item.partition("="))
         if not name or not value:
             raise InputError(f"Cannot read {item!r}. Write {usage}.")
+        if usage == _PAIRS["columns"] and mapping.get(name, value) != value:
+            raise InputError(
+                f"--column gives the name {name} to both {mapping[name]} and {value}. Keep one."
+                + f" For the mean of two caliper readings, name the second cross_{name}."
+                * name.startswith("dbh_")
+            )
         mapping[name] = value
     return mapping
 
@@ -103,6 +113,14 @@ def _with_flags(command: Callable[..., None], flags: dict[str, Any]) -> Callable
     run.__annotations__ = {each.name: each.annotation for each in parameters}
     del run.__wrapped__
     return run
+
+
+def announced(inventory: "Inventory") -> "Inventory":
+    """The inventory, once the user has been told how it was read."""
+    from jfm.io.inventory.summary import describe
+
+    print(describe(inventory), file=sys.stderr)
+    return inventory
 
 
 def table_flags(command: Callable[..., None]) -> Callable[..., None]:

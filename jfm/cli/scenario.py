@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jfm.cli.reading import announced
 from jfm.projection.settings import CARBON, MONEY, Flag
 
 if TYPE_CHECKING:
@@ -39,7 +40,9 @@ def read(
         return examples() if name == "example:all" else examples(name.removeprefix("example:"))
 
     sources = [one(name) for name in ([source] if isinstance(source, str) else source)]
-    return read_inventory(sources, plots, site_climate=site_climate, groups=spec.groups, options=options)
+    return announced(
+        read_inventory(sources, plots, site_climate=site_climate, groups=spec.groups, options=options)
+    )
 
 
 def _limit(what: str, usual: str) -> Flag:

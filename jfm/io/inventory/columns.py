@@ -137,6 +137,7 @@ DBH = Measure(
 GIRTH = Measure(
     ("girth", "gbh", "cbh", "circumference"), {unit: factor / np.pi for unit, factor in _LENGTHS.items()}
 )
+CROSS_DBH = Measure(("cross_dbh",), _LENGTHS)
 DBH_FROM = Measure(("dbh_from", "dbh_lower", "class_from", "lower"), _LENGTHS)
 DBH_TO = Measure(("dbh_to", "dbh_upper", "class_to", "upper"), _LENGTHS)
 DENSITY = Measure(
@@ -170,6 +171,9 @@ OF_A_TREE = {
     "height_m": HEIGHT,
     "board_feet": BOARD_FEET,
 }
+# What a column may be read as without changing a forecast.
+NEVER_USED, FIT_ONLY = {*BIOMASS.names, *BOARD_FEET.names}, {*VOLUME.names, *INCREMENT.names, "dg"}
+ATTRIBUTE = "attribute"
 TEMPERATURE = Measure(
     ("temperature", "temp", "mat", "tmean", "t_mean", "mean_annual_temperature"),
     dict.fromkeys(["c", "degc", *_FAHRENHEIT], 1.0),
@@ -191,7 +195,14 @@ SITE = {
         {"m3_per_ha": 1.0, "ft3_per_acre": units.M3_HA_PER_FT3_ACRE},
         (("site_productivity", 1.0),),
     ),
-    "area_ha": Measure(("area", "stand_area"), _AREAS, (("acres", units.HA_PER_ACRE), ("hectares", 1.0))),
+    "area_ha": Measure(
+        ("area", "stand_area"),
+        _AREAS,
+        (("acres", units.HA_PER_ACRE), ("hectares", 1.0), ("stand_acres", units.HA_PER_ACRE)),
+    ),
+    "stratum_area_ha": Measure(
+        ("stratum_area", "stratum_size"), _AREAS, (("stratum_acres", units.HA_PER_ACRE), ("stratum_ha", 1.0))
+    ),
     "site_index_m": Measure(("site_index", "si", "si50"), _HEIGHTS),
     "basal_area_true": Measure(
         ("basal_area_true",),

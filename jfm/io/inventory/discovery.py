@@ -12,10 +12,10 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from jfm.errors import InputError
-from jfm.io.inventory import columns, fia_tables, fia_weights, fvs
+from jfm.errors import InputError, warn
+from jfm.io.inventory import columns, fia_tables, fia_weights, fvs, sheets
 from jfm.io.inventory.fia import read_fia
-from jfm.io.inventory.lists import neon, weights, wide
+from jfm.io.inventory.lists import incomplete, neon, weights, wide
 from jfm.io.inventory.lists.tree_list import read_tree_list
 from jfm.io.inventory.names import LOOKUP_COLUMNS, Names, read_lookup
 from jfm.io.inventory.questions import Questions
@@ -44,8 +44,16 @@ class Reader:
         self.options = replace(options, constants=constants)
         self.headers: set[str] = set()
         self.extras: list[Table] = []
+        self.sheets: list[str] = []
         self._beside: Source | None = None
-        known = [*_TREE_CONSTANTS, *columns.SITE_NAMES, wide.CELLS, columns.DBH_UNIT, fvs.VARIANT]
+        known = [
+            *_TREE_CONSTANTS,
+            *columns.SITE_NAMES,
+            wide.CELLS,
+            columns.DBH_UNIT,
+            fvs.VARIANT,
+            incomplete.COPIES,
+        ]
         for name in constants.keys() - known - {x for x in constants if weights.NESTED.fullmatch(x)}:
             close = [each for each in known if each.startswith(name) and each.endswith(("ha", "acre"))]
             close = close or difflib.get_close_matches(name, known, 3, 0)
@@ -59,6 +67,9 @@ class Reader:
         options = self.options if sheet else replace(self.options, sheet=None)
         table = read_table(source, expect=[*expect, *options.ignore], options=options, only=only)
         self.headers |= set(map(cells.key, table.headers))
+        if not isinstance(source, pd.DataFrame) and not self.options.sheet and table.name not in self.sheets:
+            file = source if isinstance(source, Source) else Source(Path(source).expanduser(), str(source))
+            self.sheets += [sheet.name for sheet in sheets.filled(file)]
         return table
 
     @cached_property
@@ -199,6 +210,21 @@ class Reader:
                 )
             if trees is None and not rest:
                 listed_plots = None  # a lone sheet is the tree list, whatever its name
+            if trees is not None and (others := _named(rest, r"trees?[\W_\d].*")) and not trees.part:
+                warn(
+                    f"{trees.name} is read, and {listing(x.name for x in others)} is not. "
+                    "Give both to join them."
+                )
+            if not self.options.sheet and len(found_sheets := sheets.filled(trees or source)) > 1:
+                candidates = [sheet for sheet in found_sheets if sheet not in (listed_plots, self._beside)]
+                named = _one(candidates, _TREES, label)
+                lists, described = sheets.sort(candidates, named, self.options)
+                if described and plots is None and listed_plots is None:
+                    warn(f"{described.name} is read as the plot table. Name the sheet plots to be sure.")
+                    listed_plots = described
+                if len(lists) > 1:
+                    return self._censuses(lists, listed_plots if plots is None else plots)
+                trees = lists[0] if lists else trees
             if plots is None or (partial and listed_plots):
                 return [replace(self.tree_list(trees or source, listed_plots, False), has_plot_table=False)]
             return [self.tree_list(trees or source, plots, partial)]

@@ -13,6 +13,7 @@ from jfm.io.export import write_csv
 from jfm.io.inventory.pairs import FATES, Links, intervals, linked_pairs, possible_growth
 from jfm.io.inventory.read import InventoryLike, Tabular, read_inventory
 from jfm.io.inventory.records import Inventory, basal_areas
+from jfm.io.inventory.summary import mean_basal_area
 from jfm.io.options import ReadOptions
 
 ROLES = ("first_visit", *FATES, "unpaired", "not_live", "excluded")
@@ -49,8 +50,7 @@ class Inspection:
     def summary(self) -> dict[str, Any]:
         """The counts, as `jfm inspect --json` prints them."""
         inventory, flagged = self.inventory, self.flags["flag"].value_counts()
-        area = inventory.plots["area_ha"]
-        weighted = bool(area.notna().all() and area.sum() > 0)
+        basal_area, weighted = mean_basal_area(inventory)
         years = inventory.visits["year"].dropna()
         return {
             "plots": len(inventory.plots),
@@ -58,9 +58,7 @@ class Inspection:
             "intervals": len(intervals(inventory)),
             "years": [float(years.min()), float(years.max())] if len(years) else None,
             "species": int(inventory.trees.loc[inventory.trees["status"] == "live", "species"].nunique()),
-            "mean_basal_area": float(
-                np.average(self.plots["basal_area"], weights=area if weighted else None)
-            ),
+            "mean_basal_area": basal_area,
             "weighted_by_area": weighted,
             "survivors": self.fates["survivor"],
             "deaths": self.fates["death"],
@@ -75,6 +73,7 @@ class Inspection:
                 name: int(n) for name, n in inventory.plots.iloc[:, :6].isna().sum().items() if n
             },
             "estimated_climates": int(np.nansum(inventory.plots.get("climate_estimated", 0))),
+            "statuses": dict(inventory.statuses),
             "columns": inventory.columns.to_dict("records"),
         }
 

@@ -9,11 +9,9 @@ import pandas as pd
 from jfm.errors import InputError, warn
 from jfm.io.inventory.lists.visits import given_years, year_in
 from jfm.io.inventory.questions import Answer, ask
-from jfm.io.inventory.records import VISIT_YEARS, Inventory, by_name, complete_plots, in_order
+from jfm.io.inventory.records import SAME_SPECIES, VISIT_YEARS, Inventory, by_name, complete_plots, in_order
 from jfm.io.tables.sources import Source
 from jfm.io.tables.table import listing
-
-_SAME_SPECIES = 0.7  # of the tags that two files share, if they are the same trees
 
 
 def _name(part: Inventory) -> str:
@@ -58,7 +56,7 @@ def _check_censuses(parts: list[Inventory], shared: pd.Index) -> None:
             files = " and ".join(_name(part) for part in parts if plots.iloc[0] in part.plots.index)
             raise InputError(
                 f"{files} share plot ids: {listing(plots.unique())}, {why}. Give other plots ids of their "
-                "own in a column plot, and keep one census of a plot in one file."
+                "own in a column plot, and keep one census of a plot in one file. --sheet reads one sheet."
             )
 
     visits = stacked([part.visits for part in parts]).sort_values(["plot", "year"])
@@ -69,7 +67,7 @@ def _check_censuses(parts: list[Inventory], shared: pd.Index) -> None:
     refuse(sites["plot"][sites["plot"].duplicated()], "at different sites")
     trees = stacked([part.trees for part in parts]).query("tree != '' and species != ''")
     tags = trees.groupby(["plot", "tree"])[["part", "species"]].nunique().query("part > 1").reset_index()
-    if (tags["species"] == 1).mean() < _SAME_SPECIES:
+    if (tags["species"] == 1).mean() < SAME_SPECIES:
         refuse(tags["plot"], "but the same tags are of other species")
     if tags.empty:
         warn(
@@ -94,5 +92,6 @@ def merge(parts: list[Inventory], visits: Mapping[str, float | str]) -> Inventor
         pd.concat([part.attributes for part in parts]).groupby(level=0).last(),
         excluded=pd.concat([part.excluded for part in parts], ignore_index=True),
         sources=by_name(item for part in parts for item in part.sources.items()),
+        statuses=tuple(sorted({each for part in parts for each in part.statuses})),
         columns=pd.concat([part.columns for part in parts], ignore_index=True).drop_duplicates(),
     )

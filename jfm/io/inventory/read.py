@@ -14,7 +14,7 @@ from jfm.io.inventory.discovery import PLOT_NAMES, Reader, Tabular
 from jfm.io.inventory.merging import merge
 from jfm.io.inventory.plausibility import warn_if_implausible
 from jfm.io.inventory.questions import Questions
-from jfm.io.inventory.records import Draft, Inventory, assemble, complete_plots
+from jfm.io.inventory.records import Draft, Inventory, assemble, complete_plots, roles_of
 from jfm.io.options import ReadOptions
 from jfm.io.store import file_hash
 from jfm.io.tables import cells
@@ -44,9 +44,9 @@ def _joined(inventory: Inventory, reader: Reader, source: Tabular | None, climat
     table = reader.table(source, PLOT_NAMES)
     plots = (sites.join_climate if climate else sites.join_sites)(inventory.plots, table)
     if not climate:
-        inventory = replace(
-            inventory, attributes=sites.join_attributes(inventory.attributes, plots.index, table)
-        )
+        attributes = sites.join_attributes(inventory.attributes, plots.index, table)
+        roles = pd.concat([inventory.columns[inventory.columns["file"] != table.name], roles_of([table])])
+        inventory = replace(inventory, attributes=attributes, columns=roles.reset_index(drop=True))
     name = f"{table.name} of climate" if climate and table.name in inventory.sources else table.name
     return replace(inventory, plots=complete_plots(plots), sources=inventory.sources | {name: table.hash})
 
@@ -106,7 +106,7 @@ class _Sources:
         return parts
 
     def check(self, inventory: Inventory) -> None:
-        """Refuse flags that went unused, and warn of listed plots that did."""
+        """Refuse flags that went unused, and warn of sheets and listed plots that did."""
         headers = set().union(*(reader.headers for reader in self.readers))
         flags = {f"--column {name}={header}": header for name, header in self.options.columns.items()}
         for flag, header in (flags | {f"--ignore {each}": each for each in self.options.ignore}).items():
@@ -116,6 +116,12 @@ class _Sources:
             raise InputError(
                 f"--stand {listing(unknown)}: the inventory has no such stand, plot or site. "
                 "`jfm inspect --out DIR` lists them in plot_summary.csv."
+            )
+        sheets = dict.fromkeys(name for reader in self.readers for name in reader.sheets)
+        if unread := [name for name in sheets if name not in inventory.sources]:
+            warn(
+                f"These sheets are not read: {listing(unread, 20)}. Name a plot table's sheet plots, and "
+                "give sheets of trees the same columns. --sheet NAME ends this warning."
             )
         listed = {plot for draft in self.drafts for plot in draft.other_plots}
         if not self.chosen and (bare := sorted(listed.difference(inventory.plots.index))):
@@ -159,6 +165,8 @@ def read_inventory(
     inventory = _joined(inventory, reader, None if call.plots_joined else plots, climate=False)
     inventory = _joined(inventory, reader, site_climate, climate=True)
     call.check(inventory)
+    if "stratum_area_ha" in inventory.plots:
+        inventory = replace(inventory, plots=sites.share_stratum_areas(inventory.plots))
     if call.drafts or plots is not None or site_climate is not None:
         inventory = replace(inventory, plots=with_climate(inventory.plots))
     return inventory

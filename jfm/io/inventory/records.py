@@ -13,6 +13,7 @@ from jfm.io.tables.table import Table, listing
 
 SAPLING_LIMIT_CM = 12.7
 _NEW_POINT = 0.05  # the change in the height of measurement at which ForestGEO drops an increment
+SAME_SPECIES = 0.7  # of the tags that two visits share, if they are the same trees
 VISIT_YEARS = 0.4  # dates of one plot closer than this are days of one visit
 
 TREE_COLUMNS: dict[str, Any] = {
@@ -80,7 +81,9 @@ class Inventory:
         excluded: file, row, plot and reason, for each tree record that was read and left out.
         sources: each file's SHA-256.
         origins: file and row of each row of `trees`.
-        columns: file, layout, column and read_as, which is "" for a column that was ignored.
+        columns: file, layout, column and read_as, which is "" for a column that was ignored, and
+            "attribute" for one in `attributes`.
+        statuses: each status code of the tree lists as written, with what it was read as.
         attributes: indexed by plot: the plot table's numeric columns that jfm does not read, under their
             headers as written, and NaN where blank.
     """
@@ -92,6 +95,7 @@ class Inventory:
     sources: dict[str, str]
     origins: pd.DataFrame
     columns: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=_ROLE_COLUMNS))
+    statuses: tuple[tuple[str, str], ...] = ()
     attributes: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __repr__(self) -> str:
@@ -145,6 +149,7 @@ class Draft:
     layout: str = ""
     other_plots: Iterable[str] = ()
     chosen: frozenset[str] = frozenset()
+    statuses: dict[str, str] = field(default_factory=dict)
     attributes: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
@@ -215,6 +220,16 @@ def in_order(
     )
 
 
+def roles_of(tables: Iterable[Table], layout: str = "") -> pd.DataFrame:
+    """What each column of these tables was read as."""
+    roles = [
+        (table.name, layout, header, table.roles.get(header, ""))
+        for table in tables
+        for header in filter(None, table.headers)
+    ]
+    return pd.DataFrame(roles, columns=_ROLE_COLUMNS)
+
+
 def assemble(draft: Draft) -> Inventory:
     absent = {name: value for name, value in TREE_COLUMNS.items() if name not in draft.trees}
     kinds = {name: type(value) for name, value in TREE_COLUMNS.items()}
@@ -226,11 +241,6 @@ def assemble(draft: Draft) -> Inventory:
     unvisited = draft.plots.index.difference(draft.visits["plot"].unique())
     visits = pd.concat([draft.visits, pd.DataFrame({"plot": unvisited, "year": np.nan})])
     sources = by_name((table.name, table.hash) for table in draft.tables)
-    roles = [
-        (table.name, draft.layout, header, table.roles.get(header, ""))
-        for table in draft.tables
-        for header in filter(None, table.headers)
-    ]
     return in_order(
         trees[~left_out],
         draft.plots,
@@ -238,5 +248,6 @@ def assemble(draft: Draft) -> Inventory:
         draft.attributes,
         excluded=excluded.reset_index(drop=True),
         sources=sources,
-        columns=pd.DataFrame(roles, columns=_ROLE_COLUMNS),
+        columns=roles_of(draft.tables, draft.layout),
+        statuses=tuple(draft.statuses.items()),
     )

@@ -42,6 +42,12 @@ _RANGES = {
 _DRIEST_MM = 200
 
 
+def set_aside(table: Table, col: str, problem: InputError | str | None) -> None:
+    """Warn that a column which nothing depends on cannot be used, and no longer list it as read."""
+    table.roles[table.header(col)] = ""
+    warn(f"{problem} The column is not used.")
+
+
 def _yes_or_no(text: str) -> float:
     if text.casefold() in cells.MISSING:
         return np.nan
@@ -58,11 +64,11 @@ def _bare_site_index(table: Table, col: str) -> np.ndarray:
     try:
         values = table.numbers(col, False, minimum=0, maximum=200)
     except InputError as problem:
-        warn(f"{problem} The column is not used.")
+        set_aside(table, col, problem)
         return np.full(len(table), np.nan)
     highest = np.nanmax(values, initial=0)
     if 30 < highest <= 45:
-        warn(f"{columns.SITE['site_index_m'].unitless(table)} It is not used.")
+        set_aside(table, col, columns.SITE["site_index_m"].unitless(table))
         return values * np.nan
     if highest:
         warn(
@@ -103,7 +109,7 @@ def read_site(table: Table) -> pd.DataFrame:
             try:
                 site[name] = table.numbers(col, False)
             except InputError as problem:
-                warn(f"{problem} The column is not used.")
+                set_aside(table, col, problem)
     return site
 
 
@@ -137,6 +143,7 @@ def read_attributes(table: Table, plot: np.ndarray, year: np.ndarray | None = No
             continue
         with suppress(InputError):  # a column of text
             found.setdefault(header, table.numbers(col, False))
+    table.roles.update(dict.fromkeys(found, columns.ATTRIBUTE))
     rows = pd.DataFrame(found, index=plot)
     if year is not None:
         rows = rows.iloc[np.argsort(year, kind="stable")]
@@ -151,6 +158,12 @@ def by_rows(plot: np.ndarray, site: pd.DataFrame) -> pd.DataFrame:
             labels = site[name].set_axis(plot).dropna().sort_values().groupby(level=0)
             plots[name] = labels.first()
             if len(mixed := plots.index[labels.nunique().reindex(plots.index) > 1].difference([""])):
+                if name == "stratum":
+                    raise InputError(
+                        f"Plot {listing(mixed, 3)} has rows of more than one stratum. If plot numbers start "
+                        "again in each, give --column stand=HEADER. If the strata are layers of the canopy, "
+                        "give --ignore HEADER."
+                    )
                 warn(
                     f"Plot {listing(mixed, 3)} has rows of more than one {name}, and is read as one plot. "
                     "If they are different plots, say so with --column stand=HEADER."
@@ -158,6 +171,22 @@ def by_rows(plot: np.ndarray, site: pd.DataFrame) -> pd.DataFrame:
         else:
             plots[name] = site[name].groupby(plot).median()
     return plots
+
+
+def share_stratum_areas(plots: pd.DataFrame) -> pd.DataFrame:
+    """The plots, with each stratum's area shared among its own: equally, or in proportion to area_ha."""
+    stratum = plots["stratum"]
+    if len(loose := plots.index[stratum == ""]):
+        raise InputError(
+            f"There is a stratum's area, and plot {listing(loose, 3)} has no stratum. Give every plot one, "
+            "or name the column with --column stratum=HEADER."
+        )
+    areas = plots["stratum_area_ha"].groupby(stratum)
+    if len(unclear := stratum[areas.transform("nunique") != 1].unique()):
+        raise InputError(f"The stratum {listing(unclear, 3)} has no area, or several. Give each stratum one.")
+    own = plots["area_ha"].where((plots["area_ha"] > 0).groupby(stratum).transform("all"), 1)
+    shares = own / own.groupby(stratum).transform("sum")
+    return plots.assign(area_ha=areas.transform("first") * shares).drop(columns="stratum_area_ha")
 
 
 def join_sites(plots: pd.DataFrame, table: Table) -> pd.DataFrame:

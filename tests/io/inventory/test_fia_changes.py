@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jfm.errors import InputError, JfmWarning
-from jfm.io import ReadOptions, inspect_inventory
+from jfm.io import ReadOptions, inspect_inventory, read_inventory
 
 pytestmark = pytest.mark.filterwarnings("ignore::jfm.errors.JfmWarning")
 
@@ -136,3 +136,19 @@ def test_added_plots_share_a_weight_unless_fia_gives_its_own(tmp_path):
     assert found.summary()["mean_basal_area"] == pytest.approx((9 * 2 + 3 * 8) / 12 * ONE_TREE)
     assert found.inventory.plots["stratum"].tolist() == ["54-0-1", *["54-0-2"] * 3]
     assert found.inventory.plots["area_ha"].sum() == pytest.approx(12_000 * 0.40468564)
+
+
+def test_totals_are_fias_on_every_plot_size(write):
+    tables = {
+        "TREE": "CN,PLT_CN,SUBP,TREE,CONDID,STATUSCD,SPCD,DIA,TPA_UNADJ\n"
+        "1,7,1,1,1,1,202,2,74.965282\n2,7,1,2,1,1,202,10,6.018046\n3,7,1,3,1,1,202,40,0.999188",
+        "PLOT": "CN,STATECD,COUNTYCD,PLOT,MEASYEAR\n7,41,1,1,2020",
+        "COND": "PLT_CN,CONDID,COND_STATUS_CD,CONDPROP_UNADJ,MICRPROP_UNADJ,MACRPROP_UNADJ\n"
+        "7,1,1,0.6,0.25,0.7",
+        "POP_STRATUM": "CN,EXPNS,ADJ_FACTOR_SUBP,ADJ_FACTOR_MICR,ADJ_FACTOR_MACR\n9,5000,1.02,1.05,1.1",
+        "POP_PLOT_STRATUM_ASSGN": "PLT_CN,STRATUM_CN\n7,9",
+    }
+    files = [write(text, f"OR_{name}.csv") for name, text in tables.items()]
+    found = read_inventory(files[0].parent, options=ReadOptions(all_plots=True))
+    totals = found.trees["trees_per_ha"] * found.plots["area_ha"].item()
+    assert (totals / 5000).tolist() == pytest.approx([74.965282 * 1.05, 6.018046 * 1.02, 0.999188 * 1.1])

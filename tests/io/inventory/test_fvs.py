@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from jfm.errors import InputError, JfmWarning
-from jfm.io import ReadOptions, inspect_inventory
+from jfm.io import ReadOptions, inspect_inventory, read_inventory
+from jfm.io.inventory.records import basal_areas
 
 pytestmark = pytest.mark.filterwarnings("error::jfm.errors.JfmWarning")
 
@@ -81,3 +82,21 @@ def test_past_growth_and_site_index(fvs):
     ).inventory
     assert found.trees["increment_cm"].tolist() == pytest.approx([0.254, 0.508])
     assert found.plots["site_index_m"].tolist() == pytest.approx([21.336, np.nan], nan_ok=True)
+
+
+def _stand(write, design, trees):
+    write(design, "one/FVS_StandInit.csv")
+    return read_inventory(write("Stand_ID,Species,DBH\n" + trees, "one/FVS_TreeInit.csv").parent)
+
+
+def test_alaska_has_its_own_default_factor(write):
+    with pytest.warns(JfmWarning, match=r"basal_area_factor 62\.5"):
+        found = _stand(write, "Stand_ID,Variant,Elevation,Num_Plots\nA,AK,5,1\n", "A,98,20\n")
+    assert basal_areas(found.trees).sum() == pytest.approx(14.35, abs=0.01)
+    assert found.plots["elevation_m"].tolist() == pytest.approx([152.4])
+
+
+def test_ontario_has_its_own_species_codes(write):
+    design = "Stand_ID,Variant,Basal_Area_Factor,Brk_DBH,Num_Plots\nA,ON,2,1,1\nB,LS,10,1,1\n"
+    found = _stand(write, design, "A,MH,40\nA,BW,30\nA,IW,11\nB,BW,12\n")
+    assert found.trees["species"].tolist() == ["318", "375", "701", "951"]

@@ -79,15 +79,20 @@ def _no_diameter(table: Table) -> Unclear:
         years = {each: str(cells.full_year(n)) if len(n) == 2 else "YEAR" for each, n in dated.items()}
         unit = table.options.constants.get(columns.DBH_UNIT, "UNIT")
         flags = " ".join(f"--column dbh_{unit}_{year}={each}" for each, year in years.items())
+        first, second = list(dated)[:2]
+        calipers = (
+            f" If they are two caliper readings, --column dbh_{unit}={first} --column "
+            f"cross_dbh_{unit}={second} takes their mean."
+        ) * (set(years.values()) == {"YEAR"})
         return ask(
             f"{table.name} seems to have a diameter for each visit. If so, give each its unit and year: "
-            f"{flags}.",
+            f"{flags}.{calipers}",
             *(
                 Answer(
                     "columns",
                     each,
                     f"dbh_{unit}_{year}" if unit != "UNIT" and year != "YEAR" else OPEN,
-                    "like dbh_cm_2015",
+                    "like dbh_cm_2015" + ", or dbh_cm and cross_dbh_cm" * bool(calipers),
                 )
                 for each, year in years.items()
             ),
@@ -124,7 +129,10 @@ def read_diameters(table: Table) -> tuple[np.ndarray, str]:
         lambda table: table.numbers(col, False, minimum=0),
         lambda text: cells.is_number(text) and cells.number(text, "point") >= 0,
     )
-    return values * factor, col
+    values = values * factor
+    if (across := columns.CROSS_DBH.strict(table)) is not None:
+        values = np.where(across > 0, np.where(values > 0, (values + across) / 2, across), values)
+    return values, col
 
 
 def check_diameters(

@@ -69,7 +69,10 @@ def read_ids(trees: Table, plots: Table | None) -> tuple[np.ndarray, np.ndarray]
     if len(set(listed)) <= 1 and col is None:
         return np.full(len(trees), listed[0] if len(listed) else _LONE_PLOT, dtype=object), listed
     ids = trees.ids(trees.use(col or trees.require("plot"), "plot"), False)
-    for role, names in (("stand", columns.STAND), ("site", columns.SITES)):
+    # A stratum may be a layer of the canopy, unless it has an area.
+    sized = any(table is not None and columns.SITE["stratum_area_ha"].find(table) for table in (trees, plots))
+    strata = columns.LABELS["stratum"] if sized else ()
+    for role, names in (("stand", columns.STAND), ("site", columns.SITES), ("stratum", strata)):
         if (outer := trees.find(*names)) is None or outer == col:
             continue
         within = trees.ids(trees.use(outer, role), False)
@@ -85,6 +88,23 @@ def read_ids(trees: Table, plots: Table | None) -> tuple[np.ndarray, np.ndarray]
             plots.require(*(name for name in (*columns.PLOT, *columns.OTHER_PLOTS) if name not in names))
             listed = plots.ids(plots.use(plots.require(*names), role)) + "-" + listed
     return ids, listed
+
+
+def share_stand_areas(plots: pd.DataFrame, ids: list[np.ndarray], tables: list[Table]) -> pd.DataFrame:
+    """The plots, with an area that is named as their stand's shared equally among the stand's plots.
+
+    `ids` are the plots of each table's rows.
+    """
+    named = any(role.startswith("stand_a") for table in tables for role in table.roles.values())
+    found = [
+        pd.Series(table.text(col, False), plot)
+        for table, plot in zip(tables, ids, strict=False)
+        if named and len(plot) and (col := table.take("stand", *columns.STAND))
+    ]
+    if not found or "area_ha" not in plots:
+        return plots
+    stands = pd.concat(found).loc[lambda stand: stand != ""].groupby(level=0).first().reindex(plots.index)
+    return plots.assign(area_ha=plots["area_ha"] / stands.map(stands.value_counts()).fillna(1))
 
 
 def read_plots(

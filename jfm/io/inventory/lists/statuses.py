@@ -4,8 +4,9 @@ import re
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
-from jfm.errors import InputError
+from jfm.errors import InputError, warn
 from jfm.io.inventory import columns
 from jfm.io.inventory.questions import OPEN, Answer, ask
 from jfm.io.options import ReadOptions
@@ -95,6 +96,11 @@ def _column(table: Table) -> tuple[str | None, Mapping[str, str]]:
     return found[0][0], found[0][2]
 
 
+def are_crowns(letters: set[str]) -> bool:
+    """Whether these capitals may be crown classes: dominant, codominant, intermediate and overtopped."""
+    return bool(letters & {"C", "CD", "CO", "I", "O"}) and "live" not in map(meaning, letters)
+
+
 def _guess(text: str) -> str:
     word = cells.key(text)
     return next(
@@ -109,28 +115,56 @@ def offers(texts: list[str]) -> list[Answer]:
 
 def read_status(
     table: Table, options: ReadOptions, known: Mapping[str, str]
-) -> tuple[np.ndarray, str | None]:
-    """live, dead, cut, lost or skip, "" where the cell is empty; and the column. `known` are the layout's."""
+) -> tuple[np.ndarray, str | None, dict[str, str]]:
+    """live, dead, cut, lost or skip, "" where the cell is empty; the column; and what each code became.
+
+    `known` are the layout's codes.
+    """
     own = status_words(options)
     col, codes = _column(table)
     if col is None:
-        return np.full(len(table), "live", dtype=object), None
-    words = {**known, **codes, **own}
+        return np.full(len(table), "live", dtype=object), None, {}
+    words, texts = {**known, **codes, **own}, table.column(col).texts
+    letters = {text.upper() for text in texts}
+    # Among crown classes, or in the series A, B, C, D, the letters do not mean cut and dead.
+    doubtful = ("c", "d") if not known and (are_crowns(letters) or letters >= set("ABC")) else ()
 
     def read(text: str) -> str:
         if text.casefold() in cells.MISSING_TEXT:
             return own.get(code_key(text)) or words.get("", "")
-        return words.get(code_key(text)) or meaning(text) or OPEN
+        return words.get(code_key(text)) or (None if code_key(text) in doubtful else meaning(text)) or OPEN
 
-    status = table.parse(col, read)
-    if unknown := sorted({text for text in table.column(col).texts if read(text) == OPEN}):
+    status, became = table.parse(col, read), {text: read(text) for text in sorted(texts)}
+    if unknown := [text for text, each in became.items() if each == OPEN]:
         flags = " ".join(f"--status '{text}=STATUS'" for text in unknown[:12])
+        taken = [f"{text} as {each}" for text, each in became.items() if len(text) == 1 and each != OPEN]
         problem = (
             f"these statuses are unknown: {listing(map(repr, unknown), 12)}. Say what each means with "
             f"{flags}, where STATUS is {_CHOICES}"
         )
+        if set(doubtful) & set(map(code_key, unknown)):
+            problem += ". Here C and D may be classes of live trees, such as codominant and dominant"
         raise ask(
-            table.error(int((status == OPEN).argmax()), col, problem),
-            *offers(unknown),
+            table.error(
+                int((status == OPEN).argmax()),
+                col,
+                problem + (f". jfm takes {listing(taken, 12)}" * bool(taken)),
+            ),
+            *(Answer("status", text, _guess(text), _CHOICES) for text in unknown[:100]),
         )
-    return status, col
+    return status, col, {text: each or "live" for text, each in became.items()}
+
+
+def warn_of_culls(table: Table, col: str, trees: pd.DataFrame, options: ReadOptions) -> None:
+    """Warn where C was read as cut, though the tree was measured and no earlier visit saw it."""
+    if (
+        "c" in status_words(options)
+        or not (marked := table.column(col).where(lambda x: x.upper() == "C")).any()
+    ):
+        return
+    first = ~(trees["year"] > trees.groupby("plot")["year"].transform("min"))
+    if (culls := marked & first & (trees["dbh_cm"] > 0) & (trees["status"] == "cut")).any():
+        warn(
+            f"{table.name}: C is read as cut, though {culls.sum():,} such trees have a diameter at their "
+            "plot's first visit. If C means cull give --status C=live, and else --status C=cut."
+        )

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from jfm.errors import InputError, warn
-from jfm.io.inventory import columns
+from jfm.errors import InputError
+from jfm.io.inventory import columns, sites
 from jfm.io.tables import cells
 from jfm.io.tables.table import Table
 
@@ -91,7 +91,7 @@ def read_points(table: Table) -> dict[str, np.ndarray]:
             found["hom"] = table.numbers(col, False)
             table.use(col, "hom")
         except InputError as problem:
-            warn(f"{problem} The column is not used.")
+            sites.set_aside(table, col, problem)
     if col := table.take("main_stem", "main_stem"):
         found["main_stem"] = table.ids(col, False)
     if col := table.take("changed_measurement_location", "changed_measurement_location"):

@@ -1,6 +1,7 @@
 """Tree lists and stand tables, with or without a plot table."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
@@ -10,9 +11,10 @@ from jfm.errors import InputError, warn
 from jfm.io.inventory import columns, sites
 from jfm.io.inventory.lists import diameters, neon, stems, weights
 from jfm.io.inventory.lists import plots as plot_ids
+from jfm.io.inventory.lists.counts import read_counts
 from jfm.io.inventory.lists.formats import NEON, FileFormat, recognise
-from jfm.io.inventory.lists.incomplete import MissingValues, leave_out
-from jfm.io.inventory.lists.statuses import read_status
+from jfm.io.inventory.lists.incomplete import MissingValues, drop_copies, leave_out
+from jfm.io.inventory.lists.statuses import read_status, warn_of_culls
 from jfm.io.inventory.lists.unread_columns import check_unread_columns
 from jfm.io.inventory.lists.visits import read_years
 from jfm.io.inventory.lists.wide import lengthen
@@ -31,21 +33,6 @@ def _no_species(table: Table) -> NoReturn:
     )
 
 
-def _drop_copies(table: Table, trees: pd.DataFrame) -> None:
-    tagged = trees[(trees["tree"] != "") & (trees["reason"] == "")]
-    twins = tagged[tagged.duplicated(["plot", "tree", "year"], keep=False)]
-    # A number that many different trees share, such as 99 for all saplings, is no tag.
-    sizes = twins.groupby(["plot", "tree", "year"], dropna=False)["dbh_cm"].transform("nunique")
-    twins = twins[~twins["tree"].isin(set(twins["tree"][sizes > 2]))]
-    copies = trees.index.isin(twins.index[twins.duplicated(twins.columns.drop(["file", "row"]))])
-    if copies.any():
-        warn(
-            f"{table.name}: {copies.sum():,} rows repeat an earlier row and are left out "
-            f"(row {listing(table.rows[copies], 3)})."
-        )
-    exclude(trees, copies, "repeats an earlier row")
-
-
 class _TreeList:
     """One tree list as it is read. A step that fails leaves a neutral value, so the others can ask too."""
 
@@ -58,6 +45,7 @@ class _TreeList:
         self.dbh, self.year = np.ones(len(table)), np.full(len(table), np.nan)
         self.listed = np.array([], dtype=object)
         self.cols: dict[str, str | None] = dict.fromkeys(["species", "dbh", "status"])
+        self.codes: dict[str, str] = {}
         self.dated = False
 
     def read_stems(self, names: Names, unwanted: np.ndarray) -> None:
@@ -67,7 +55,9 @@ class _TreeList:
             if "subplot" in self.options.columns:  # without tags nothing reads it, but it is answered
                 table.take("subplot", "subplot")
         with part():
-            self.status, self.cols["status"] = read_status(table, self.options, self.file_format.statuses)
+            self.status, self.cols["status"], self.codes = read_status(
+                table, self.options, self.file_format.statuses
+            )
         # Empty cells show even where the others cannot be read yet, so that one run asks about both.
         with part():
             if not columns.DBH.find(table) and (col := table.find(*columns.DBH.stems)):
@@ -144,12 +134,18 @@ class _TreeList:
 def _measures(table: Table) -> dict[str, np.ndarray]:
     found = {}
     for name, measure in columns.OF_A_TREE.items():
+        column = measure.find(table)
         try:
             # Most lists have a bare height, which nothing depends on.
             if (values := measure.read(table) if name == "height_m" else measure.optional(table)) is not None:
                 found[name] = values
         except InputError as problem:
-            warn(f"{problem} The column is not used.")
+            sites.set_aside(table, column[0] if column else name, problem)
+    if unused := [header for header, role in table.roles.items() if role in columns.NEVER_USED]:
+        warn(
+            f"{table.name}: {listing(unused)} is kept in Inventory.trees, but forecasts and plans do not use "
+            "it: they work it out from species and size. --ignore HEADER ends this warning."
+        )
     return found
 
 
@@ -216,10 +212,13 @@ def read_tree_list(
                 plot_table, found.listed, visits, partial
             )
             plots = stated.combine_first(plots).reindex(stated.index.union(plots.index))
+    counts = np.ones(len(table))
+    with questions.part():
+        counts = counts if columns.DENSITY.find(table) else read_counts(table, trees, options)
     # Without the plot table's design, a question about the weights might be needless.
     if len(table) and (plot_table is None or "plot" in plot_table.roles.values() or not questions):
         with questions.part():
-            trees["trees_per_ha"] = weights.read_weights(table, trees, plots, options)
+            trees["trees_per_ha"] = counts * weights.read_weights(table, trees, plots, options)
     check_unread_columns(table, trees, file_format, questions, placed)
 
     void, left_out = np.zeros(len(table), dtype=bool), ""
@@ -228,9 +227,14 @@ def read_tree_list(
         exclude(trees, found.live & (weight == 0), "stands for no trees")
         excused = found.live & ~(found.dbh > 0) & file_format.unmeasured
         void, left_out = leave_out(table, trees, found.gaps(weight), excused, options.skip_incomplete)
+    if not questions:  # an unread column may yet tell the copies apart
+        with questions.part():
+            drop_copies(table, trees, options)
     questions.roles = {header: table.roles[header] for header in table.written if header in table.roles}
     questions.settle()
 
+    if col := found.cols["status"]:
+        warn_of_culls(table, col, trees, options)
     if left_out:
         warn(left_out)
     if (unstated := found.unstated & (trees["reason"] == "").to_numpy()).any():
@@ -244,13 +248,14 @@ def read_tree_list(
             ["plot", "year"]
         ]
         plots = plots.drop(index=list(set(gone["plot"]) - set(visits["plot"])), errors="ignore")
-    _drop_copies(table, trees)
     notes = pd.DataFrame(
         {"file": table.name, "row": list(table.skipped), "reason": list(table.skipped.values())}
     )
     if len(notes):
         trees = pd.concat([trees, notes.assign(plot="")], ignore_index=True)
     plots = plots.drop(columns=list(weights.DESIGN), errors="ignore")
-    return Draft(
-        trees, plots, visits, tables, plot_table is not None, file_format.name, others, attributes=attributes
-    )
+    plots = plot_ids.share_stand_areas(plots, [found.plot, found.listed], [table, *tables[1:]])
+    if plot_table is not None and columns.DENSITY.find(table):
+        plot_table.roles.update({key: "" for key, x in plot_table.roles.items() if x in columns.DESIGN_NAMES})
+    draft = Draft(trees, plots, visits, tables, plot_table is not None, file_format.name, others)
+    return replace(draft, statuses=found.codes, attributes=attributes)

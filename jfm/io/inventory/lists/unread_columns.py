@@ -14,15 +14,16 @@ import pandas as pd
 from jfm.errors import warn
 from jfm.io.inventory import columns
 from jfm.io.inventory.lists import statuses
+from jfm.io.inventory.lists.counts import not_a_count
 from jfm.io.inventory.lists.formats import FileFormat
 from jfm.io.inventory.lists.visits import year_in
 from jfm.io.inventory.questions import OPEN, Answer, Questions, ask
-from jfm.io.inventory.records import basal_areas
+from jfm.io.inventory.records import SAME_SPECIES, basal_areas
 from jfm.io.tables import cells
 from jfm.io.tables.table import Table, listing
 
 _WORDS = {
-    "site": "site stand plot block unit transect location locality loc region compartment comp forest "
+    "site": "site stand plot plt block unit transect location locality loc region compartment comp forest "
     "watershed catchment treatment trt parcel tract property owner ownership park preserve reserve county "
     "state district station area zone stratum woodlot cluster installation replicate rep study experiment "
     "place sitio parcela placette standort bestand",
@@ -36,6 +37,8 @@ _WORDS = {
     "tally": "count cnt tally freq frequency number num no nr n qty quantity abundance stems trees "
     "individuals total expansion expf exp ef factor multiplier weight wt density tpa tph anzahl nombre "
     "cantidad",
+    "number": "number num no nr n",
+    "area": "area acres acre ac hectares ha",
     "size": "dbh dia diam diameter",
     "harmless": "x y z gx gy lat lon long latitude longitude easting northing utm azimuth az bearing "
     "distance dist height ht hgt hom pom crown canopy age planted planting origin birth established index "
@@ -64,6 +67,10 @@ _OTHERS = {
 _ROLES = {"status": "status", "tally": "count", "visit": "year", "site": "site"}
 
 
+def _starts(values: np.ndarray) -> np.ndarray:
+    return np.append(True, values[1:] != values[:-1])
+
+
 class _UnreadColumn:
     """A column that was not read, beside the trees that were."""
 
@@ -90,6 +97,11 @@ class _UnreadColumn:
         return np.array([cells.number(text, "point") for text in self.texts])
 
     @cached_property
+    def trivial(self) -> bool:
+        """Whether it is 0 throughout, or 1."""
+        return self.numbers is not None and set(self.numbers) in ({0}, {1})
+
+    @cached_property
     def dates(self) -> bool:
         return all(_DATE.fullmatch(text) for text in self.texts)
 
@@ -106,6 +118,10 @@ class _UnreadColumn:
     def split(self) -> float:
         """The share of rows whose value is not the commonest of their visit."""
         return 1 - self.sizes.groupby(level=0).max().sum() / self.sizes.sum()
+
+    def varies_in(self, groups: np.ndarray | pd.Series) -> bool:
+        """Whether some group has several of its values, of which an empty cell is one."""
+        return bool(pd.Series(self.code).groupby(np.asarray(groups)).nunique().max() > 1)
 
     @cached_property
     def serial(self) -> bool:
@@ -132,22 +148,36 @@ class _UnreadColumn:
             "D" in letters and letters & {"L", "A"} and letters <= set("LADMCGPHRSX")
         ):
             return "it says that some trees are dead or cut"
+        # D is also a crown class, a grade, and the fourth of any series of letters.
+        series = letters <= set("ABCDEFGH") and letters >= set("BC")
+        if (
+            letters & {"D", "DS", "SD"}
+            and len(letters) <= 12
+            and not (series or statuses.are_crowns(letters))
+        ):
+            other = self.harmless or self.named("site") or self.named("part") or self.named("visit")
+            if not other and self.varies_in(self.visit):
+                return "it has a code like D, which may mean dead"
         varies = len(np.unique(self.code)) > 1
         return "so says its name" if self.named("status") and varies and not self.harmless else None
 
     def tally(self) -> str | None:
-        if self.numbers is None or self.harmless or self.numbers.min() < 0 or (self.numbers == 1).all():
+        if self.numbers is None or self.harmless or self.numbers.min() < 0 or self.trivial:
             return None
         if "count" in self.roles or self.roles & set(columns.DENSITY.names):
             return None
         if any(self.named(kind) for kind in ("site", "part", "visit", "size")):
             return None
-        if self.named("tally"):
-            return (
-                None
-                if self.serial and self.numbers.max() - self.numbers.min() < 2 * len(self.numbers)
-                else "so says its name"
-            )
+        words = [word for word in self.words if _NAMES["tally"].fullmatch(word)]
+        # "No." may number anything, so its values must vary within a plot as counts do.
+        plain = not all(map(_NAMES["number"].fullmatch, words)) or self.words[0] in ("no", "number", "n")
+        if not (words and plain) and not self.split:
+            return None
+        values = np.append(self.numbers, np.nan)[self.code]
+        if not_a_count(values, self.trees, 4 if words and plain else 2):
+            return None
+        if words:
+            return "so says its name" if plain or np.nanmedian(values) < 100 else None
         rows = self.trees[["species", "dbh_cm"]].assign(visit=self.visit)
         once = not self.tagged and not rows.duplicated().any() and rows["dbh_cm"].nunique() < 0.7 * len(rows)
         whole = not self.measured and not self.serial and self.numbers.max() < 1000
@@ -168,8 +198,10 @@ class _UnreadColumn:
         return "one plot has several of its values"
 
     def site(self) -> str | None:
-        if not self.split or self.measured or self.harmless or self.serial:
+        if self.measured or self.harmless or self.serial:
             return None
+        if not self.split:
+            return self._site_by_year()
         without, with_it = self.repeats
         if without > 0.1 * len(self.code) and with_it <= 0.1 * without:
             return "tags recur within a plot, and it tells them apart"
@@ -178,15 +210,39 @@ class _UnreadColumn:
                 return "the list has no other column of plots"
             return "the plots are too dense without it" if self._basal_area() > _DENSE else None
         yes_or_no = all(len(text) > 1 and text.lower() in columns.YES_NO for text in self.texts)
+        if "plot" not in self.roles and not yes_or_no and self._in_runs():
+            return "the list has no other column of plots, and its values come in runs"
         if self.named("site") and self.split >= 0.02 and not yes_or_no:
             return "one plot has several of its values"
+        return self._restarts()
+
+    def _restarts(self) -> str | None:
         # A plot that comes again further down, each time under one value, is several plots.
-        plot = self.trees["plot"].to_numpy()
-        starts = np.append(True, plot[1:] != plot[:-1])
-        changes = np.append(True, self.code[1:] != self.code[:-1])
-        if not (changes & ~starts).any() and changes.sum() == len(self.texts) < starts.sum():
+        starts, changes = _starts(self.trees["plot"].to_numpy()), _starts(self.code)
+        if not (changes & ~starts).any() and 1 < changes.sum() == len(self.texts) < starts.sum():
             return "the plot numbers start again where it changes"
         return None
+
+    def _in_runs(self) -> bool:
+        """Whether each value heads one run of rows in a visit, in a list not sorted by species or size."""
+        runs = _starts(self.code) | _starts(self.visit)
+        if runs.sum() != len(self.sizes) or 2 * runs.sum() > len(runs):
+            return False
+        sizes = self.trees["dbh_cm"].groupby(self.code).agg(["min", "max"]).sort_values("min")
+        by_size = (sizes["min"].to_numpy()[1:] > sizes["max"].to_numpy()[:-1]).all()
+        kinds = self.trees["species"]
+        return not by_size and (self.varies_in(kinds) or kinds.is_unique)
+
+    def _site_by_year(self) -> str | None:
+        """Sites that were measured in different years pass for visits of one site."""
+        known = self.trees.assign(code=self.code)[self.code >= 0]
+        if self.dates or self.named("visit") or known.groupby("plot")["code"].nunique().max() < 2:
+            return None
+        tags = known[(known["tree"] != "") & (known["species"] != "")].groupby(["plot", "tree"])
+        shared = tags[["code", "species"]].nunique().query("code > 1")
+        if (shared["species"] == 1).mean() >= SAME_SPECIES:
+            return None  # the same trees, so something about the plot has changed
+        return "one plot has several of its values" if self.named("site") else self._restarts()
 
     def _basal_area(self) -> float:
         return (
@@ -196,12 +252,13 @@ class _UnreadColumn:
     def could_matter(self) -> bool:
         if (
             self.harmless
+            or self.trivial
             or (self.named("part") and "plot" in self.roles)
             or (self.serial and not self.named("size") and self.numbers is None)
         ):
             return False
-        if self.named("size") or self.named("tally"):
-            return self.numbers is None or not (self.numbers == 1).all()
+        if self.named("size") or self.named("tally") or self.named("area"):
+            return True
         if self.dates and "year" in self.roles:
             return False
         return (
@@ -247,7 +304,7 @@ def check_unread_columns(
         quoted = header if header.isidentifier() else f"'{header}'"
         # With no plots, a survey's number is as likely that of a plot.
         either = kind == "visit" and "plot" not in suspect.roles and not suspect.dates
-        others = _OTHERS[kind] + (", plot" if either else "")
+        others = _OTHERS[kind] + (", plot" if either or (kind == "site" and role != "plot") else "")
         hint = f"--column NAME={quoted} (NAME is {role}, {others})"
         counts = re.search("count|tally|freq", cells.key(header)) is not None
         guess = role if suspect.named(kind) and (kind != "tally" or counts) and not either else OPEN
@@ -256,7 +313,8 @@ def check_unread_columns(
         questions.add(
             ask(
                 f"{table.name}: the column {header} ({listing(suspect.texts, 4)}) is not read, and looks "
-                f"like a {kind}: {why}. Say what it is with {hint}, or set it aside with --ignore.",
+                f"like a {'plot' if role == 'plot' else kind}: {why}. Say what it is with {hint}, "
+                "or set it aside with --ignore.",
                 Answer("columns", header, guess, f"{role}, {others} or ignore"),
                 *codes,
             )
@@ -264,8 +322,8 @@ def check_unread_columns(
     if not doubtful:
         return
     doubt = (
-        f"{table.name}: the columns {listing(doubtful, 15)} are not read. If one marks a site, a visit, "
-        "a status, a tally or the number of points, name it with --column"
+        f"{table.name}: the columns {listing(doubtful, 200)} are not read. If one marks a plot, a site, "
+        "a visit, a status, a tally or the number of points, name it with --column"
     )
     if questions:  # as a warning of the next run it would cost one more
         note = "only if it is the plot, site, year, status, count or points"

@@ -173,6 +173,28 @@ def _with_late_trees(name: str, rows: pd.DataFrame) -> np.ndarray:
     return year
 
 
+def _with_undated(name: str, rows: pd.DataFrame, year: np.ndarray) -> np.ndarray:
+    """Give undated rows the date of their plot, where nothing suggests that it had another visit."""
+    undated = np.isnan(year)
+    if not undated.any():
+        return year
+    dates = pd.Series(year).groupby(rows["plot"])
+    visits = dates.transform("nunique")
+    again = ((rows["tag"] != "") & rows.duplicated(["plot", "tag"])).groupby(rows["plot"]).transform("any")
+    sure = (visits == 1) & ~again & (rows["plot"] != "")
+    # Many undated rows may be a whole census, unless each plot is dated in one row only.
+    sure &= (dates.transform("count") == 1) | (undated.mean() <= _FEW)
+    # In a list of remeasured plots, only tags can show that the rows are not a second visit.
+    if visits[rows["plot"] != ""].max() > 1:
+        sure &= (rows["tag"] != "") & (pd.Series(undated).groupby(rows["plot"]).transform("mean") <= _FEW)
+    if (filled := undated & sure.to_numpy()).any():
+        warn(
+            f"{name}: {filled.sum():,} rows have no date, and take the only one of their plot "
+            f"({listing(rows['plot'][filled].unique(), 3)})."
+        )
+    return np.where(filled, dates.transform("first"), year)
+
+
 def read_years(
     table: Table, plot: np.ndarray, tag: np.ndarray, live: np.ndarray, visits: Mapping[str, float | str]
 ) -> np.ndarray | None:
@@ -189,5 +211,6 @@ def read_years(
     rows = rows.assign(year=_first_days(rows), tag=pd.Series(tag, dtype=object), live=live)
     if col and (found := _by_census(rows.assign(census=table.text(col, False)))) is not None:
         table.use(col, "census")
-        return found
-    return _with_late_trees(table.name, rows)
+    else:
+        found = _with_late_trees(table.name, rows)
+    return _with_undated(table.name, rows, found)

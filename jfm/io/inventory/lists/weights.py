@@ -81,14 +81,6 @@ def _mapped_area(table: Table) -> Answer:
     return Answer("set", "plot_area_ha", area, "the rectangle from 0 to the largest gx and gy")
 
 
-def _count_column(table: Table, tagged: bool) -> str | None:
-    """The column that counts the trees of a row.
-
-    Beside a tag, a number of stems may be those of one tree, so only the plainest names count there.
-    """
-    return table.take("count", *columns.COUNT, *(() if tagged else columns.OTHER_COUNTS))
-
-
 def _check_subplots(table: Table, trees: pd.DataFrame, given: np.ndarray) -> None:
     """Ask whether a stand's plots 1 to 4 are FIA's subplots.
 
@@ -109,7 +101,7 @@ def _check_subplots(table: Table, trees: pd.DataFrame, given: np.ndarray) -> Non
 
 
 def read_weights(table: Table, trees: pd.DataFrame, plots: pd.DataFrame, options: ReadOptions) -> np.ndarray:
-    """Trees per hectare: as given, or the count over the plot's area, or by the prism's factor."""
+    """Trees per hectare: as given, or for one tallied tree by the plot's area or the prism's factor."""
     if (given := columns.DENSITY.read(table)) is not None:
         col = table.find("count", "tree_count", "tally")
         if col and (table.numbers(table.use(col, ""), False) > 1).any():
@@ -120,7 +112,6 @@ def read_weights(table: Table, trees: pd.DataFrame, plots: pd.DataFrame, options
         if "points" in map(cells.key, options.columns) and (col := table.take("points", "points")):
             return given / np.nan_to_num(table.numbers(col, False, minimum=1), nan=1)
         return given
-    col = _count_column(table, (trees["tree"] != "").any())
     own = read_design(table)
     design = plots.filter([*DESIGN, "area_ha"]).reindex(trees["plot"]).reset_index(drop=True)
     # A row's own factor must not give way to its plot's area.
@@ -151,5 +142,4 @@ def read_weights(table: Table, trees: pd.DataFrame, plots: pd.DataFrame, options
         by_visit = pd.Series(table.ids(point)).groupby([trees["plot"], trees["year"]], dropna=False)
         points = points.mask(uncounted, by_visit.transform("nunique"))
         warn(f"{table.name}: points were counted from the rows. If some have none, give a column points.")
-    count = table.numbers(col, False, minimum=0) if col else 1.0
-    return count * weight / points.fillna(1).to_numpy()
+    return weight / points.fillna(1).to_numpy()

@@ -82,13 +82,17 @@ def test_a_few_gaps_of_every_kind_and_too_many():
         rows.loc[place, name] = value
     with pytest.warns(JfmWarning):
         found = read_inventory(rows)
-    assert found.excluded["row"].tolist() == list(range(1, len(faults) + 1))
+    # The rows without a date take that of their plot.
+    left_out = [row for row, (name, _) in enumerate(faults, 1) if name != "year"]
+    assert found.excluded["row"].tolist() == left_out
     assert (len(found.plots), len(found.visits)) == (20, 20)
     rows.loc[500:699, "species"] = None
     with pytest.warns(JfmWarning), pytest.raises(InputError, match=r"needs a species.*--skip-incomplete"):
         read_inventory(rows)
     with pytest.warns(JfmWarning):
-        assert len(read_inventory(rows, options=ReadOptions(skip_incomplete=True)).trees) == 800 - len(faults)
+        assert len(read_inventory(rows, options=ReadOptions(skip_incomplete=True)).trees) == 800 - len(
+            left_out
+        )
 
 
 def test_a_visit_without_diameters_is_no_empty_stand(read):
