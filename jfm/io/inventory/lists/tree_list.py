@@ -1,6 +1,7 @@
 """Tree lists and stand tables, with or without a plot table."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
@@ -8,11 +9,12 @@ import pandas as pd
 
 from jfm.errors import InputError, warn
 from jfm.io.inventory import columns, sites
-from jfm.io.inventory.lists import diameters, weights
+from jfm.io.inventory.lists import diameters, neon, stems, weights
 from jfm.io.inventory.lists import plots as plot_ids
-from jfm.io.inventory.lists.formats import FileFormat, recognise
-from jfm.io.inventory.lists.incomplete import MissingValues, leave_out
-from jfm.io.inventory.lists.statuses import read_status
+from jfm.io.inventory.lists.counts import read_counts
+from jfm.io.inventory.lists.formats import NEON, FileFormat, recognise
+from jfm.io.inventory.lists.incomplete import MissingValues, drop_copies, leave_out
+from jfm.io.inventory.lists.statuses import read_status, warn_of_culls
 from jfm.io.inventory.lists.unread_columns import check_unread_columns
 from jfm.io.inventory.lists.visits import read_years
 from jfm.io.inventory.lists.wide import lengthen
@@ -23,21 +25,6 @@ from jfm.io.options import ReadOptions
 from jfm.io.tables.table import Table, listing
 
 
-def _tags(table: Table) -> np.ndarray:
-    """A tree's tag, with its subplot and stem where the table has them."""
-    if (col := table.take("tree", *columns.TREE, *columns.STEM, *columns.OTHER_TREES)) is None:
-        return np.full(len(table), "", dtype=object)
-    tags = table.ids(col, False)
-    tagged = tags != ""
-    if subplot := table.take("subplot", *columns.SUBPLOT):
-        tags = table.ids(subplot, False) + "-" + tags
-    if (stem := table.find(*columns.STEM, *columns.OTHER_STEMS)) and stem != col:
-        table.use(stem, "stem")
-        suffix = table.ids(stem, False)
-        tags = np.where(suffix == "", tags, tags + "." + suffix)
-    return np.where(tagged, tags, "")
-
-
 def _no_species(table: Table) -> NoReturn:
     raise ask(
         f"{table.name} has no column species; its columns are {listing(table.written, 12)}. Say which it is "
@@ -46,43 +33,31 @@ def _no_species(table: Table) -> NoReturn:
     )
 
 
-def _drop_copies(table: Table, trees: pd.DataFrame) -> None:
-    tagged = trees[(trees["tree"] != "") & (trees["reason"] == "")]
-    twins = tagged[tagged.duplicated(["plot", "tree", "year"], keep=False)]
-    # A number that many different trees share, such as 99 for all saplings, is no tag.
-    sizes = twins.groupby(["plot", "tree", "year"], dropna=False)["dbh_cm"].transform("nunique")
-    twins = twins[~twins["tree"].isin(set(twins["tree"][sizes > 2]))]
-    copies = trees.index.isin(twins.index[twins.duplicated(twins.columns.drop(["file", "row"]))])
-    if copies.any():
-        warn(
-            f"{table.name}: {copies.sum():,} rows repeat an earlier row and are left out "
-            f"(row {listing(table.rows[copies], 3)})."
-        )
-    exclude(trees, copies, "repeats an earlier row")
-
-
 class _TreeList:
     """One tree list as it is read. A step that fails leaves a neutral value, so the others can ask too."""
 
     def __init__(self, table: Table, file_format: FileFormat, options: ReadOptions) -> None:
         self.table, self.file_format, self.options, self.questions = table, file_format, options, Questions()
-        self.plot, self.tag, self.species = (
-            np.full(len(table), text, dtype=object) for text in ("1", "", "999")
+        self.plot, self.tag, self.stem, self.species = (
+            np.full(len(table), text, dtype=object) for text in ("1", "", "", "999")
         )
         self.status = np.full(len(table), "live", dtype=object)
         self.dbh, self.year = np.ones(len(table)), np.full(len(table), np.nan)
         self.listed = np.array([], dtype=object)
         self.cols: dict[str, str | None] = dict.fromkeys(["species", "dbh", "status"])
+        self.codes: dict[str, str] = {}
         self.dated = False
 
     def read_stems(self, names: Names, unwanted: np.ndarray) -> None:
         table, part = self.table, self.questions.part
         with part():
-            self.tag = _tags(table)
+            self.tag, self.stem = stems.read_tags(table)
             if "subplot" in self.options.columns:  # without tags nothing reads it, but it is answered
                 table.take("subplot", "subplot")
         with part():
-            self.status, self.cols["status"] = read_status(table, self.options, self.file_format.statuses)
+            self.status, self.cols["status"], self.codes = read_status(
+                table, self.options, self.file_format.statuses
+            )
         # Empty cells show even where the others cannot be read yet, so that one run asks about both.
         with part():
             if not columns.DBH.find(table) and (col := table.find(*columns.DBH.stems)):
@@ -92,7 +67,8 @@ class _TreeList:
             named = self.cols["species"] = table.find(*columns.SPECIES, "genus") or _no_species(table)
             if ALL_OTHERS not in names.own:
                 self.species[table.text(named, False) == ""] = ""
-            self.species = names.read(table, named, np.isin(self.status, ["live", ""]) & ~unwanted)
+            needed = np.isin(self.status, ["live", ""]) & ~unwanted & (self.dbh > 0)
+            self.species = names.read(table, named, needed)
         # A row with a plot and a year but no tree says that the plot was visited.
         self.blank = (self.tag == "") & ~(self.dbh > 0)
         if self.blank.any() and (col := self.cols["species"]):
@@ -111,13 +87,22 @@ class _TreeList:
             self.plot, self.listed = plot_ids.read_ids(self.table, plot_table)
             known = True
         try:
-            year = read_years(self.table, self.plot, self.tag, self.live, self.options.visits)
+            tag = stems.joined(self.tag, self.stem)
+            year = read_years(self.table, self.plot, tag, self.live, self.options.visits)
         except InputError as problem:
             self.questions.add(problem)
             return False
         if year is not None:
             self.year, self.dated = year, True
         return known
+
+    def follow_stems(self, trees: pd.DataFrame) -> None:
+        """Give each stem a tag that lasts from visit to visit."""
+        if self.file_format is NEON and not (self.stem != "").any():
+            self.stem, several = stems.by_size(self.table, trees, self.tag)
+            # Stems that were matched by size would seem to grow too little.
+            trees["dbh_moved"] = several | trees.get("dbh_moved", False)
+        trees["tree"] = stems.joined(self.tag, stems.first_stems(trees, self.tag, self.stem))
 
     def gaps(self, weight: np.ndarray) -> list[MissingValues]:
         table, unsized = self.table, self.live & ~(self.dbh > 0)
@@ -134,7 +119,9 @@ class _TreeList:
             ),
             MissingValues(unsized & ~self.unstated, self.cols["dbh"], "a live tree needs a diameter"),
             MissingValues(
-                self.live & (self.species == ""), self.cols["species"], "a live tree needs a species"
+                self.live & ~unsized & (self.species == ""),
+                self.cols["species"],
+                "a live tree needs a species",
             ),
             MissingValues(
                 self.live & ~unsized & np.isnan(weight),
@@ -147,12 +134,18 @@ class _TreeList:
 def _measures(table: Table) -> dict[str, np.ndarray]:
     found = {}
     for name, measure in columns.OF_A_TREE.items():
+        column = measure.find(table)
         try:
             # Most lists have a bare height, which nothing depends on.
             if (values := measure.read(table) if name == "height_m" else measure.optional(table)) is not None:
                 found[name] = values
         except InputError as problem:
-            warn(f"{problem} The column is not used.")
+            sites.set_aside(table, column[0] if column else name, problem)
+    if unused := [header for header, role in table.roles.items() if role in columns.NEVER_USED]:
+        warn(
+            f"{table.name}: {listing(unused)} is kept in Inventory.trees, but forecasts and plans do not use "
+            "it: they work it out from species and size. --ignore HEADER ends this warning."
+        )
     return found
 
 
@@ -191,6 +184,7 @@ def read_tree_list(
         status=found.status,
         trees_per_ha=np.nan,
         **_measures(table),
+        **stems.read_points(table),
     )
     exclude(trees, unwanted, reasons)
     exclude(trees, found.blank, "no tree: the row only marks a visit")
@@ -200,6 +194,12 @@ def read_tree_list(
         "its status was set to skip" if options.status else "not yet in the census",
     )
     exclude(trees, found.species == SKIP, "its species was set to skip")
+    if file_format is NEON:
+        exclude(
+            trees, neon.is_shrub(table) & found.live & ~(found.dbh > 0), "a shrub or sapling without a dbh"
+        )
+    with questions.part():
+        found.follow_stems(trees)
 
     seen = (found.plot != "") & ~(np.isnan(found.year) & found.dated) & ~unwanted
     visits = trees.loc[seen, ["plot", "year"]].drop_duplicates()
@@ -212,10 +212,13 @@ def read_tree_list(
                 plot_table, found.listed, visits, partial
             )
             plots = stated.combine_first(plots).reindex(stated.index.union(plots.index))
+    counts = np.ones(len(table))
+    with questions.part():
+        counts = counts if columns.DENSITY.find(table) else read_counts(table, trees, options)
     # Without the plot table's design, a question about the weights might be needless.
     if len(table) and (plot_table is None or "plot" in plot_table.roles.values() or not questions):
         with questions.part():
-            trees["trees_per_ha"] = weights.read_weights(table, trees, plots, options)
+            trees["trees_per_ha"] = counts * weights.read_weights(table, trees, plots, options)
     check_unread_columns(table, trees, file_format, questions, placed)
 
     void, left_out = np.zeros(len(table), dtype=bool), ""
@@ -224,9 +227,14 @@ def read_tree_list(
         exclude(trees, found.live & (weight == 0), "stands for no trees")
         excused = found.live & ~(found.dbh > 0) & file_format.unmeasured
         void, left_out = leave_out(table, trees, found.gaps(weight), excused, options.skip_incomplete)
+    if not questions:  # an unread column may yet tell the copies apart
+        with questions.part():
+            drop_copies(table, trees, options)
     questions.roles = {header: table.roles[header] for header in table.written if header in table.roles}
     questions.settle()
 
+    if col := found.cols["status"]:
+        warn_of_culls(table, col, trees, options)
     if left_out:
         warn(left_out)
     if (unstated := found.unstated & (trees["reason"] == "").to_numpy()).any():
@@ -240,13 +248,14 @@ def read_tree_list(
             ["plot", "year"]
         ]
         plots = plots.drop(index=list(set(gone["plot"]) - set(visits["plot"])), errors="ignore")
-    _drop_copies(table, trees)
     notes = pd.DataFrame(
         {"file": table.name, "row": list(table.skipped), "reason": list(table.skipped.values())}
     )
     if len(notes):
         trees = pd.concat([trees, notes.assign(plot="")], ignore_index=True)
     plots = plots.drop(columns=list(weights.DESIGN), errors="ignore")
-    return Draft(
-        trees, plots, visits, tables, plot_table is not None, file_format.name, others, attributes=attributes
-    )
+    plots = plot_ids.share_stand_areas(plots, [found.plot, found.listed], [table, *tables[1:]])
+    if plot_table is not None and columns.DENSITY.find(table):
+        plot_table.roles.update({key: "" for key, x in plot_table.roles.items() if x in columns.DESIGN_NAMES})
+    draft = Draft(trees, plots, visits, tables, plot_table is not None, file_format.name, others)
+    return replace(draft, statuses=found.codes, attributes=attributes)
