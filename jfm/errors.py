@@ -1,7 +1,7 @@
 """The error and the warning that jfm raises on purpose."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -34,6 +34,20 @@ def blamed(title: str) -> Iterator[None]:
         kind = "" if type(error) is ValueError else f"{type(error).__name__}: "
         said = str(error).strip().partition("\n")[0].rstrip(".")
         raise InputError(f"{title} fails: {kind}{said}.") from error
+
+
+@contextmanager
+def enough_memory(files: Collection[str]) -> Iterator[None]:
+    """Give a lack of memory, on the host or on a device, as an `InputError` that names the `files`."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and not str(error).startswith("RESOURCE_EXHAUSTED"):
+            raise
+        raise InputError(
+            f"Memory ran out{' with ' * bool(files)}{', '.join(files)}. Split the job into smaller ones, "
+            "or use a machine with more memory."
+        ) from None
 
 
 @contextmanager

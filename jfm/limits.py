@@ -5,6 +5,7 @@ from jfm.errors import InputError
 MAX_FILE_BYTES = 20 * 10**9
 MAX_UNPACKED_BYTES = 40 * 10**9
 MAX_WORKBOOK_BYTES = 2 * 10**9  # unpacked; a workbook's text is held in memory whole
+MAX_TOML_BYTES = 10**7
 MAX_LINE_BYTES = 10**6
 MAX_ROWS = 50_000_000
 MAX_COLUMNS = 5_000

@@ -32,7 +32,8 @@ from jfm.cli import (
 )
 from jfm.cli.flags import use_headings
 from jfm.cli.output import tolerate_code_pages
-from jfm.errors import InputError, JfmWarning
+from jfm.errors import InputError, JfmWarning, enough_memory
+from jfm.io.inputs import recorded_inputs
 
 _UNREADABLE_ENTRY = "Error reading persistent compilation cache"
 
@@ -105,7 +106,8 @@ def main() -> None:
         use_headings(command)
     study.record_studies(root)
     try:
-        root(prog_name="jfm")
+        with recorded_inputs() as files, enough_memory(files):
+            root(prog_name="jfm")
     except (InputError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)

@@ -48,7 +48,7 @@ _INVENTORY = _TABLE | {
         "--species", "CODE=SPECIES", "Say what your own code means, such as WO=802; * is all others."
     ),
     "status": _many("--status", "CODE=STATUS", "Say what your own status means, such as G=dead."),
-    "ignore": _many("--ignore", "HEADER", "A column that is not to be read or asked about."),
+    "ignore": _many("--ignore", "[FILE:]COLUMN", "A column that is not to be read or asked about."),
     "species_table": _one("--species-table", "FILE", "A table of your own species codes and their names."),
     "visits": _many("--visit", "NAME=YEAR", "The year of a visit, or of a file, that has only a name."),
     "stands": _many("--stand", "ID", "Read only this stand, plot or site."),

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from jfm.cli.results import ledger_line, running
+from jfm.cli.results import ledger_line, refuse_foreign, running
 from jfm.errors import InputError
 from jfm.io.atomic import atomic_path
 
@@ -35,6 +35,7 @@ def command(
 
     kinds = {file: stored_kind(file) for file in (sorted(path.glob("*.nc")) if path.is_dir() else [path])}
     page = path / "report.html" if path.is_dir() else path.with_suffix(".html")
+    refuse_foreign(page)
     with running(None, []):
         results = [
             resolve_name(_LOADERS[kind])(file) if kind in _LOADERS else Findings.load(file, kind)

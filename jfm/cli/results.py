@@ -4,7 +4,6 @@ import json
 import re
 import sys
 import warnings
-import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
@@ -14,11 +13,14 @@ from typing import TYPE_CHECKING, Any
 from jfm.cli.background import Job, background
 from jfm.errors import InputError, recorded_warnings, warn
 from jfm.io.atomic import atomic_folder
+from jfm.io.checksum import crc32
+from jfm.io.store import file_hash, is_stored
 
 if TYPE_CHECKING:
     from jfm.report.findings import Findings
 
 PAGE, FORMAT = "report.html", 1
+STUDY_HEAD = "# Repeat this run with `jfm run` and this file. Paths start from `folder`."
 # The page's last line lists the files of each run in its folder, so that only jfm's own are ever removed.
 _LEDGER = re.compile(r"<!-- jfm files (.*) -->\n\Z")
 # What may be a result in a folder whose page has no such line, as in the first release.
@@ -41,11 +43,39 @@ def _stamp(path: Path) -> str:
     """A file's size and checksum. A stored result is never removed and may be large, so it has none."""
     if _stands_alone(path.name):
         return ""
-    checksum = 0
-    with path.open("rb") as file:
-        while part := file.read(2**20):
-            checksum = zlib.crc32(part, checksum)
-        return f"{file.tell()}-{checksum:08x}"
+    size = path.stat().st_size
+    return f"{size}-{crc32(path, size):08x}"
+
+
+def _first_line(path: Path) -> str:
+    with path.open(encoding="utf-8", errors="replace") as file:
+        return file.readline(100_000).strip()
+
+
+def _is_result(path: Path, new: Path | None) -> bool:
+    """Whether a file of which no checksum was kept is jfm's. `new` is what would replace it."""
+    if path.suffix == ".html":
+        return bool(ledger_line(path)) or b"<title>jfm" in path.read_bytes()
+    if path.suffix == ".toml":
+        lines = path.read_text(encoding="utf-8", errors="replace").splitlines()
+        return [x for x in lines if "#" in re.sub(r'"(\\.|[^"\\])*"', "", x)] == [STUDY_HEAD]
+    if path.suffix == ".nc" or new is None:
+        return is_stored(path)
+    others = [*path.parent.glob("study.toml"), *path.parent.glob("*.nc")]
+    if not any(_is_result(other, None) for other in others if other.is_file()):
+        return False
+    # Releases add columns, so a table with most of the same ones is the same table.
+    before, now = (set(_first_line(each).split(",")) for each in (path, new))
+    return path.suffix != ".csv" or before == now or len(before & now) > max(4, len(before) / 2)
+
+
+def refuse_foreign(path: Path, new: Path | None = None, stamp: str = "") -> None:
+    """Stop before a file is replaced that jfm did not write, or that was edited since it had this `stamp`."""
+    if not path.is_file() or not path.stat().st_size:
+        return
+    if not (_stamp(path) == stamp if stamp else _is_result(path, new)):
+        problem = "has been edited since jfm wrote it" if stamp else "is not as jfm wrote it, or is your own"
+        raise InputError(f"{path} {problem}, so it is not replaced. Move it, or write the results elsewhere.")
 
 
 def ledger_line(page: Path) -> str:
@@ -53,7 +83,8 @@ def ledger_line(page: Path) -> str:
     return found[0] if found else ""
 
 
-def _earlier_runs(out: Path, present: set[str]) -> list[Run]:
+def _earlier_runs(out: Path) -> list[Run]:
+    present = {path.name for path in out.iterdir() if path.is_file()} if out.is_dir() else set()
     if found := _LEDGER.match(ledger_line(out / PAGE)):
         with suppress(ValueError, KeyError, TypeError):
             ledger = json.loads(found[1])
@@ -62,15 +93,16 @@ def _earlier_runs(out: Path, present: set[str]) -> list[Run]:
     return [{name: "" for name in sorted(present) if _UNLISTED.fullmatch(name)}] * ("study.toml" in present)
 
 
-def _leftovers(out: Path, written: set[str], inputs: set[Path]) -> tuple[list[str], list[Run]]:
+def _leftovers(
+    out: Path, runs: list[Run], written: set[str], inputs: set[Path]
+) -> tuple[list[str], list[Run]]:
     """The files to remove, and the runs whose files stay.
 
     A run is replaced once all its stored results are overwritten, and its other files then go. Results of
     another kind stay, as does a file that was edited since or that this run read.
     """
-    present = {path.name for path in out.iterdir() if path.is_file()} if out.is_dir() else set()
     removed, kept = [], []
-    for run in _earlier_runs(out, present):
+    for run in runs:
         rest = {name: stamp for name, stamp in run.items() if name not in written}
         if not any(map(_stands_alone, rest)):
             removed += [x for x in rest if rest[x] == _stamp(out / x) and (out / x).resolve() not in inputs]
@@ -90,15 +122,23 @@ def input_files(*sources: str | Path | None) -> list[Path]:
 def result_folder(out: Path, inputs: Iterable[str | Path | None] = ()) -> Iterator[Path]:
     """A scratch folder whose files move into `out` on success. Enter it first, so a bad path fails early.
 
-    What an earlier run left in `out` is removed or named. Files among `inputs` are never touched.
+    What an earlier run left in `out` is removed or named. Files among `inputs` are never touched, nor is
+    a file that jfm did not write.
     """
+    refuse_foreign(out / PAGE)
     with atomic_folder(out) as folder:
         yield folder
         names = sorted(path.name for path in folder.iterdir())
         read = {Path(path).resolve() for path in inputs if path}
         if clash := [name for name in names if (out / name).resolve() in read]:
             raise InputError(f"--out {out} would overwrite the input {clash[0]}. Choose another folder.")
-        removed, kept = _leftovers(out, set(names), read)
+        runs = _earlier_runs(out)
+        stamps = {name: stamp for run in runs for name, stamp in run.items()}
+        listed = stamps if ledger_line(out / PAGE) else {}
+        for name in names:
+            if not (_stands_alone(name) and name in listed):  # a listed result may be damaged
+                refuse_foreign(out / name, folder / name, stamps.get(name, ""))
+        removed, kept = _leftovers(out, runs, set(names), read)
         if PAGE in names:
             own = {x: _stamp(folder / x) for x in names if x != PAGE and (folder / x).is_file()}
             ledger = json.dumps({"format": FORMAT, "runs": [*kept, own]}).replace(">", r"\u003e")
@@ -182,8 +222,6 @@ def running(out: Path | None, inputs: list[Path]) -> Iterator[Running]:
 
 def save_findings(run: Running, found: "Findings", name: str, *before: Any) -> None:
     """Store findings with the run's warnings and inputs, and write their page, after the results `before`."""
-    from jfm.io.store import file_hash
-
     if run.folder:
         found = found.noting(
             {"warnings": run.warnings, "sources": {str(x): file_hash(x) for x in run.inputs}}

@@ -5,8 +5,12 @@ from jaxtyping import Bool
 
 from jfm.forest.spec import Spec
 from jfm.forest.tables import COMMERCIAL_GROUPS, COMMERCIAL_SIZES, PAPER_GROUPS
+from jfm.io.inventory.species import find_code
 from jfm.io.tables.table import Table
+from jfm.io.tables.unread import warn_of_rows
 from jfm.io.units import CM_PER_INCH
+
+COLUMNS = ("group", "size", "min_dbh_cm", "min_dbh_in", "max_dbh_cm", "max_dbh_in")
 
 
 def in_group(spec: Spec, name: str) -> Bool[np.ndarray, " group"] | None:
@@ -17,6 +21,11 @@ def in_group(spec: Spec, name: str) -> Bool[np.ndarray, " group"] | None:
         return own | own[spec.guild_groups] | own[spec.parents] | (name == "all")
     kin = COMMERCIAL_GROUPS.get(name, (name.upper(),))
     return np.isin(spec.guild_likes, kin) if set(kin) <= set(PAPER_GROUPS) else None
+
+
+def names_trees(spec: Spec, text: str) -> bool:
+    """Whether a cell is the name of a species or of a group."""
+    return find_code(text) is not None or in_group(spec, text) is not None
 
 
 def in_sizes(spec: Spec, low: float, high: float) -> Bool[np.ndarray, " row"]:
@@ -45,6 +54,8 @@ def sizes_of(table: Table, spec: Spec) -> Bool[np.ndarray, "entry row"]:
         if low[index] >= high[index]:
             raise table.error(index, largest, f"it must be larger than {largest.replace('max', 'min')}.")
         rows[index] = in_sizes(spec, *ranges[name]) & in_sizes(spec, low[index], high[index])
+    diameters = ", ".join(f"{dbh:g}" for dbh in spec.grid.diameters)
+    warn_of_rows(table, ~rows.any(1), f"No tree has such a size: the model carries trees at {diameters} cm")
     return rows
 
 
@@ -55,13 +66,13 @@ def cells_of(table: Table, spec: Spec) -> Bool[np.ndarray, "entry row group"]:
     """
     group = table.find("group", "species_group")
     groups = table.text(group) if group else np.full(len(table), "all")
-    members, found = (
-        np.zeros((len(table), len(spec.guilds)), bool),
-        {x: in_group(spec, x) for x in set(groups)},
-    )
-    for index, name in enumerate(groups):
-        if found[name] is None:
+    members, guilds = np.zeros((len(table), len(spec.guilds)), bool), np.arange(len(spec.guilds))
+    tracked = {name.lower(): np.isin(guilds, own) for name, own in getattr(spec, "covered", ())}
+    for name in dict.fromkeys(groups):
+        if (found := in_group(spec, name)) is None and (found := tracked.get(name.lower())) is None:
             known = ", ".join(dict.fromkeys([*spec.guilds, *COMMERCIAL_GROUPS, "all"]))
-            raise table.error(index, str(group), f"unknown group {name!r}. Use one of {known}.")
-        members[index] = found[name]
+            problem = f"unknown group {name!r}. Use one of {known}, or follow a species with --track {name!r}"
+            raise table.error(int((groups == name).argmax()), group, problem)
+        members[groups == name] = found
+    warn_of_rows(table, ~members.any(1), "The model has no such group")
     return sizes_of(table, spec)[:, :, None] & members[:, None]

@@ -2,9 +2,8 @@
 
 import difflib
 import itertools
-import math
+import os
 import re
-import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
@@ -16,11 +15,12 @@ import pandas as pd
 from jaxtyping import Bool, Integer
 
 from jfm import limits
-from jfm.errors import InputError
+from jfm.errors import InputError, warn
 from jfm.forest.predictors import ALL_EQUATIONS, CLIMATIC, EQUATIONS, PREDICTORS
 from jfm.forest.tables import PAPER_GROUPS
 from jfm.forest.traits import CAPACITIES, trait_of
 from jfm.io.inventory.species import lookup, paper_group
+from jfm.io.toml import check_keys, read_toml
 from jfm.models.forest.stand import SizeGrid
 from jfm.models.forest.terms import Scaling, Term
 
@@ -284,7 +284,7 @@ class Spec:
 
 def _numbers(values: Any) -> bool:
     return isinstance(values, list | tuple) and all(
-        isinstance(value, int | float) and math.isfinite(value) for value in values
+        isinstance(value, int | float) and abs(value) < 1e12 for value in values
     )
 
 
@@ -298,20 +298,22 @@ def load_spec(source: str | Path | Spec = "default") -> Spec:
     if source == "no-climate":
         return load_spec().without_climate()
     path = DATA / "specs" / f"{source}.toml" if source in BUILT_IN else Path(source)
-    if not path.is_file():
+    if not os.path.isfile(path):
         raise InputError(
             f"No specification {str(source)!r}. Give a TOML file or one of {', '.join(BUILT_IN)}."
         )
+    entries = read_toml(path)
+    check_keys(entries, ["base", *(each.name for each in fields(Spec))], path)
+    base = entries.pop("base", "default")
     try:
-        entries = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-        base = entries.pop("base", "default")
-        known = [each.name for each in fields(Spec)]
-        if unknown := set(entries) - set(known):
-            raise InputError(f"unknown key {min(unknown)!r}. The keys are base, {', '.join(known)}.")
         if base not in BUILT_IN:
             raise InputError(f"base must be one of {', '.join(BUILT_IN)}.")
         if not all(isinstance(entries.get(key, {}), dict) for key in ("groups", "scaling", "splits")):
             raise InputError("groups, scaling and splits must be tables, such as [groups].")
-        return Spec(**entries) if source == "default" else replace(load_spec(base), **entries)
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError, InputError) as error:
+        spec = Spec(**entries) if source == "default" else replace(load_spec(base), **entries)
+        check_keys(entries.get("splits", {}), spec.groups, "splits")
+    except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if idle := [x for guilds in entries.get("splits", {}).values() for x in guilds if x not in spec.guilds]:
+        warn(f"{path}: the guild {idle[0]} is left out, since none of its species is in the group it splits.")
+    return spec

@@ -23,7 +23,8 @@ class ReadOptions:
             The code "*" stands for all that are left, and the species "skip" leaves rows out.
         status: inventories only; your own code to live, dead, cut, lost or skip, such as {"G": "dead"}.
         all_plots: FIA only; keep the plots that the filters of Ma (2016) leave out.
-        ignore: headers of columns that are not to be read or asked about.
+        ignore: headers of columns that are not to be read or asked about. "FILE:COLUMN" is for one table
+            only. For a data frame, FILE is the argument that takes it: harvest, prices, climate or scenarios.
         species_table: inventories only; a file of your own species codes and their names.
         visits: inventories only; the year of each visit or file that has only a name, such as {"1": 2010}.
         stands: inventories only; read only these stands, plots or sites from the files.

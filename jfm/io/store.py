@@ -1,8 +1,10 @@
 """The envelope of every stored result: NetCDF groups, a kind, a format version and a record of origin."""
 
-import hashlib
 import json
+import mmap
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -10,14 +12,16 @@ from typing import TYPE_CHECKING, Any
 
 from jfm import limits
 from jfm._version import __version__
-from jfm.errors import InputError
+from jfm.errors import InputError, enough_memory
 from jfm.io.atomic import atomic_path
+from jfm.io.checksum import HDF5, append_checksum, has_checksum, is_intact, sha256
+from jfm.io.inputs import inputs_so_far, note_input
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _LIBRARIES = ("jax", "jaxlib", "numpyro", "equinox", "optax", "numpy", "pandas", "xarray")
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+_ENVELOPE = ("jfm_kind", "jfm_format", "jfm_libraries", "jfm_meta", "jfm_groups", "jfm_inputs")
 
 
 @dataclass(frozen=True)
@@ -31,9 +35,9 @@ class Stored:
 
 
 def file_hash(path: str | Path) -> str:
-    """The SHA-256 of a file, in hexadecimal."""
-    with Path(path).open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    """The SHA-256 of an input file, in hexadecimal."""
+    note_input(path, digest := sha256(path))
+    return digest
 
 
 def _plain(value: Any) -> Any:
@@ -53,10 +57,9 @@ def write_store(
     groups: dict[str, "xr.Dataset"], path: str | Path, *, kind: str, version: int, meta: dict[str, Any]
 ) -> None:
     """Write `groups` to one NetCDF file, atomically. Group "/" is the root."""
-    import h5py
     import xarray as xr
 
-    from jfm.io.netcdf import write_group
+    from jfm.io.netcdf import write_groups
 
     root = groups.get("/", xr.Dataset()).assign_attrs(
         jfm_kind=kind,
@@ -65,11 +68,11 @@ def write_store(
         jfm_meta=json.dumps(meta, default=_plain),
         jfm_groups=json.dumps(list(groups)),
     )
-    with atomic_path(path) as scratch, h5py.File(scratch, "w", track_order=True) as file:
-        write_group(file, root)
-        for name, group in groups.items():
-            if name != "/":
-                write_group(file.create_group(name, track_order=True), group)
+    if (inputs := inputs_so_far()) is not None:
+        root.attrs["jfm_inputs"] = json.dumps(inputs)
+    with atomic_path(path) as scratch:
+        write_groups({"/": root} | {name: x for name, x in groups.items() if name != "/"}, scratch)
+        append_checksum(scratch)
 
 
 def _check_envelope(attrs: dict[str, Any], path: Path, kind: str, version: int) -> None:
@@ -84,22 +87,39 @@ def _check_envelope(attrs: dict[str, Any], path: Path, kind: str, version: int) 
         )
 
 
+@contextmanager
+def _opened(path: Path, wanted: str) -> Iterator[dict[str, Any]]:
+    """The root's attributes, of a file that is checked first. What fails in the block counts as damage."""
+    import xarray as xr
+
+    if not path.is_file():
+        raise InputError(f"{path} {'is a folder' if path.is_dir() else 'does not exist'}. Give {wanted}.")
+    limits.check_limit(f"{path}: bytes", path.stat().st_size, limits.MAX_FILE_BYTES)
+    damaged = f"{path} is truncated or damaged. Copy it again, or make it anew."
+    if not is_intact(path):
+        with path.open("rb") as file:
+            foreign = not HDF5.startswith(file.read(len(HDF5))) and not is_stored(path)
+        raise InputError(
+            f"{path} is not a NetCDF-4 file, or is damaged. Give {wanted}." if foreign else damaged
+        )
+    try:
+        with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False, phony_dims="access") as root:
+            attrs = dict(root.attrs)
+        with enough_memory([str(path)]):
+            yield attrs
+    except (InputError, PermissionError):
+        raise
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise InputError(damaged) from error
+
+
 def read_store(path: str | Path, *, kind: str, version: int) -> Stored:
     """Read a file of this `kind` into memory. `version` is the newest format that the caller knows."""
     import xarray as xr
 
-    path = Path(path)
-    if not path.is_file():
-        problem = "is a folder" if path.is_dir() else "does not exist"
-        raise InputError(f"{path} {problem}. Give a jfm {kind} file.")
-    limits.check_limit(f"{path}: bytes", path.stat().st_size, limits.MAX_FILE_BYTES)
-    with path.open("rb") as file:
-        if not _HDF5.startswith(file.read(len(_HDF5))):
-            raise InputError(f"{path} is not a NetCDF-4 file. Give a jfm {kind} file.")
-    try:
-        with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False, phony_dims="access") as root:
-            attrs = dict(root.attrs)
+    with _opened(path := Path(path), f"a jfm {kind} file") as attrs:
         _check_envelope(attrs, path, kind, version)
+        note_input(path)
         groups, size = {}, 0
         for name in json.loads(attrs["jfm_groups"]):
             with xr.open_dataset(path, group=name, engine="h5netcdf", decode_timedelta=False) as group:
@@ -107,24 +127,32 @@ def read_store(path: str | Path, *, kind: str, version: int) -> Stored:
                 limits.check_limit(f"{path}: unpacked bytes", size, limits.MAX_UNPACKED_BYTES)
                 groups[name] = group.load()
         if "/" in groups:
-            envelope = ("jfm_kind", "jfm_format", "jfm_libraries", "jfm_meta", "jfm_groups")
-            groups["/"].attrs = {key: value for key, value in attrs.items() if key not in envelope}
+            groups["/"].attrs = {key: value for key, value in attrs.items() if key not in _ENVELOPE}
         meta, libraries = json.loads(attrs["jfm_meta"]), json.loads(attrs["jfm_libraries"])
-    except (InputError, PermissionError):
-        raise
-    except (OSError, KeyError, ValueError, RuntimeError) as error:
-        raise InputError(f"{path} is truncated or damaged. Copy it again, or make it anew.") from error
-    return Stored(groups, meta, int(attrs["jfm_format"]), libraries)
+        return Stored(groups, meta, int(attrs["jfm_format"]), libraries)
 
 
 def stored_kind(path: Path) -> str | None:
     """What a file holds, or None if jfm did not write it."""
-    import xarray as xr
+    with _opened(path, "a file that jfm wrote") as attrs:
+        return attrs.get("jfm_kind")
 
-    if not path.is_file():
-        raise InputError(f"{path} does not exist. Give a file that jfm wrote.")
-    try:
-        with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False, phony_dims="access") as root:
-            return root.attrs.get("jfm_kind")
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path} is truncated, damaged or not NetCDF-4. Copy it again.") from error
+
+def stored_inputs(path: Path) -> tuple[dict[str, str], bool]:
+    """The hashes of the files that a result was made from, and whether they are sure to be all.
+
+    The first two releases kept only those of tables, under names that end in the sheet.
+    """
+    with _opened(path, "a file that jfm wrote") as attrs:
+        if "jfm_inputs" in attrs:
+            return json.loads(attrs["jfm_inputs"]), True
+        sources = json.loads(attrs["jfm_meta"]).get("sources", {})
+        return {Path(name.partition(" [")[0]).as_posix(): digest for name, digest in sources.items()}, False
+
+
+def is_stored(path: Path) -> bool:
+    """Whether jfm wrote a file, though it may be damaged since. HDF5 does not get to read it."""
+    if not path.is_file() or not path.stat().st_size:
+        return False
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        return has_checksum(data[-100:]) or (data[: len(HDF5)] == HDF5 and data.find(b"jfm_kind") > 0)

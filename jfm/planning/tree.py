@@ -14,6 +14,8 @@ from jaxtyping import Float, Integer
 from jfm.errors import InputError
 from jfm.io.options import ReadOptions
 from jfm.io.tables.table import read_table
+from jfm.io.tables.unread import check_columns
+from jfm.planning.evaluation.outcomes import OVER_THE_RUN
 from jfm.projection.engine.batches import take
 from jfm.projection.experiment import Experiment
 from jfm.projection.scenarios.climates import RCPS
@@ -21,6 +23,10 @@ from jfm.projection.scenarios.crossing import labelled
 from jfm.projection.settings import Choices
 
 Nodes = Integer[np.ndarray, "scenario stage"]
+
+_COLUMNS = ("climate", "fire", "probability")
+# `Plan.scenarios` has these too.
+_RESULTS = tuple(name + ending for name in OVER_THE_RUN for ending in ("", "_se"))
 
 
 def paper_fires(stages: Sequence[int]) -> list[str]:
@@ -42,9 +48,10 @@ def futures(
         frame = pd.DataFrame(itertools.product(climates, fires), columns=["climate", "fire"])
         return frame.assign(probability=1 / len(frame)), climates, fires, {}
 
-    table = read_table(scenarios, expect=("climate", "fire", "probability"), options=options)
+    table = read_table(scenarios, expect=_COLUMNS, options=options, argument="scenarios")
     frame = pd.DataFrame({name: table.text(table.require(name)) for name in ("climate", "fire")}, dtype=str)
     chance = table.numbers(column := table.require("probability"), minimum=0, maximum=1)
+    check_columns(table, _COLUMNS, harmless=_RESULTS)
     table.refuse(chance == 0, column, "a scenario that cannot happen has no plan. Remove the row")
     if (again := frame.duplicated().to_numpy()).any():
         raise table.error(int(again.argmax()), "fire", "an earlier row has this scenario. Keep one")

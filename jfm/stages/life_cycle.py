@@ -1,6 +1,5 @@
 """A life cycle: its stages, the moves and births it allows, and the length of its step."""
 
-import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields
 from importlib import resources
@@ -11,6 +10,7 @@ import numpy as np
 
 from jfm import limits
 from jfm.errors import InputError
+from jfm.io.toml import check_keys, read_toml
 from jfm.stages.matrices.matrix import StageMatrix
 from jfm.stages.names import BIRTH, DEAD, MOVE, entry, positive, stage_index, stage_vector
 
@@ -174,13 +174,9 @@ class LifeCycle:
         file = built_in if source in BUILT_IN else Path(source).expanduser()
         if not file.is_file():
             raise InputError(f"There is no life cycle {source}. Give {', '.join(BUILT_IN)} or a TOML file.")
-        try:
-            declared = tomllib.loads(file.read_text("utf-8-sig"))
-        except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-            raise InputError(f"{source} is not a TOML file in UTF-8: {error}.") from None
+        declared = read_toml(Path(str(file)))
         known = {each.name: each.default is each.default_factory is MISSING for each in fields(LifeCycle)}
-        if unknown := [key for key in declared if key not in known]:
-            raise InputError(f"{source} has the unknown key {unknown[0]}. The keys are {', '.join(known)}.")
+        check_keys(declared, known, source)
         if absent := [key for key, required in known.items() if required and key not in declared]:
             raise InputError(f"{source} lacks {' and '.join(absent)}. Add a list of names.")
         try:

@@ -1,5 +1,8 @@
 import hashlib
+import subprocess
+import sys
 
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,7 +10,7 @@ import xarray as xr
 import jfm._version
 from jfm.errors import InputError
 from jfm.io.atomic import atomic_folder, atomic_path
-from jfm.io.store import file_hash, read_store, write_store
+from jfm.io.store import file_hash, read_store, stored_kind, write_store
 
 GROUPS = {
     "/": xr.Dataset(
@@ -74,3 +77,65 @@ def test_a_folder_keeps_its_other_files(write):
     with atomic_folder(folder) as scratch:
         (scratch / "a.csv").write_text("new")
     assert {path.name: path.read_text() for path in folder.iterdir()} == {"a.csv": "new", "notes.txt": "mine"}
+
+
+def test_a_file_with_any_block_changed_is_refused_before_hdf5_reads_it(stored, write, monkeypatch):
+    whole, random = stored.read_bytes(), np.random.default_rng(0)
+    monkeypatch.delattr(xr, "open_dataset")
+    blocks = [(at, size) for size in (512, 4096) for at in range(0, len(whole), size)]
+    blocks += [(at, 1) for at in (*range(60), *random.integers(len(whole), size=50), *range(-30, 0))]
+    for at, size in blocks:
+        old = whole[at:][:size]
+        for new in {bytes(len(old)), random.bytes(len(old))} - {old}:
+            path = write(whole[:at] + new + whole[at:][size:], "changed.nc")
+            with pytest.raises(InputError, match="is truncated or damaged"):
+                read_store(path, kind="model", version=2)
+    with pytest.raises(InputError, match="is truncated or damaged"):
+        stored_kind(path)
+
+
+def test_other_programs_read_and_edit_a_stored_file(stored):
+    with xr.open_dataset(stored, group="posterior") as posterior:
+        xr.testing.assert_identical(posterior, GROUPS["posterior"])
+    with h5py.File(stored, "r+") as file:
+        file.attrs["title"] = "mine"
+    assert read_store(stored, kind="model", version=2).groups["/"].attrs == {"title": "mine"}
+
+
+FILL_THE_DISK = """
+import resource, numpy as np, pandas as pd, xarray as xr
+from jfm.errors import InputError
+from jfm.io import atomic, export, store
+
+data = xr.Dataset({f"v{i}": ("row", np.arange(2000.0) / 7) for i in range(9)} | {"id": ("row", ["a"] * 2000)})
+writers = {
+    "a.nc": lambda path: store.write_store({"/": data, "b": data}, path, kind="model", version=1, meta={}),
+    "a.csv": lambda path: export.write_csv(data.to_dataframe(), path),
+    "a.parquet": lambda path: export.write_long(data.to_dataframe(), path),
+}
+for size in (0, 3000, 50_000, 100_000):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
+    for name, write in writers.items():
+        try:
+            with atomic.atomic_folder("out") as folder:
+                write(folder / name)
+        except InputError as error:
+            print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no limit on a file's size")
+def test_a_full_disk_is_one_message_and_leaves_the_old_results(write, tmp_path):
+    old = write("old", "out/a.nc")
+    done = subprocess.run(
+        [sys.executable, "-Bc", FILL_THE_DISK], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    named = [line.partition(" (")[0] for line in done.stdout.splitlines()]
+    assert named == 4 * [f"Cannot write out/a.{ending}" for ending in ("nc", "csv", "parquet")]
+    assert list(old.parent.iterdir()) == [old] and old.read_text() == "old"
+
+
+def test_a_name_that_is_not_utf8_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"caf.*is not UTF-8"), atomic_path(tmp_path / "a.html") as scratch:
+        scratch.write_text("caf\udce9.csv", encoding="utf-8")

@@ -134,7 +134,7 @@ def test_bad_data(arguments, message):
     [
         ('stages = ["a"', "not a TOML file"),
         ('stages = ["a"]', "lacks moves"),
-        ('stages = ["a"]\nmoves = []\nstep = 5', "unknown key step"),
+        ('stages = ["a"]\nmoves = []\nstep = 5', "unknown key 'step'.*nearest is step_years"),
         ('stages = ["a"]\nmoves = ["a->b"]', "no stage 'b'"),
         ('stages = ["a"]\nmoves = ["a=>a"]', "Cannot read the move"),
         ('stages = ["a", "dead"]\nmoves = []', "death is implied"),

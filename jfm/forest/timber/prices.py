@@ -1,7 +1,9 @@
 """Price lists: the paper's by group and size, and others by species and product, as reports print them."""
 
+import os
 import re
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,8 +11,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jfm.errors import InputError, warn
-from jfm.forest.cells import cells_of, sizes_of
+from jfm.errors import InputError
+from jfm.forest.cells import COLUMNS, cells_of, names_trees, sizes_of
 from jfm.forest.spec import DATA, Spec
 from jfm.forest.tables import COMMERCIAL_SIZES, PRICES
 from jfm.forest.timber.names import Named, named
@@ -20,6 +22,7 @@ from jfm.io.options import ReadOptions
 from jfm.io.systems import TONNES_PER_TON
 from jfm.io.tables.grid import Column
 from jfm.io.tables.table import Table, read_table
+from jfm.io.tables.unread import check_columns, warn_of_rows
 from jfm.io.units import M3_PER_FT3
 from jfm.models.forest.timber import M3_PER_CORD
 from jfm.models.forest.volume import MERCHANTABLE_CM
@@ -50,6 +53,8 @@ _UNITS = {
     "m3": _Unit("a cubic metre", PRODUCTS, (0, 10_000)),
     "ft3": _Unit("a cubic foot", PRODUCTS, (0, 280)),
 }
+
+_KNOWN = (*COLUMNS, "species", "product", "price", "unit", "log_rule", *(f"price_per_{x}" for x in _UNITS))
 
 
 class _Price(NamedTuple):
@@ -94,9 +99,14 @@ class PriceList:
         return np.nansum(list(self.by_product(cut, kinds).values()), 0)
 
 
+def _check_columns(table: Table, spec: Spec) -> None:
+    check_columns(table, _KNOWN, is_name=partial(names_trees, spec))
+
+
 def _by_cell(table: Table, spec: Spec) -> ByCell:
     column = table.require("price_per_m3")
     values, cells = table.numbers(column, minimum=0), cells_of(table, spec)
+    _check_columns(table, spec)
     if (twice := (cells.cumsum(0) > 1).any((1, 2))).any():
         raise table.error(int(twice.argmax()), column, "an earlier row prices these trees too. Keep one.")
     dbh = np.array(spec.grid.diameters)
@@ -162,12 +172,15 @@ def _products(text: str) -> tuple[str, ...]:
 
 
 def _trees(table: Table, spec: Spec) -> list[Named]:
-    columns, found = [x for x in (table.find("species"), table.find("group", "species_group")) if x], []
+    columns = {
+        x: table.text(x, False) for x in (table.find("species"), table.find("group", "species_group")) if x
+    }
+    found = []
     for row in range(len(table)):
-        column = next((each for each in columns if table.text(each, False)[row]), None)
+        column = next((each for each in columns if columns[each][row]), None)
         if columns and column is None:
-            raise table.error(row, columns[0], "the species is missing. Name it, or write all")
-        name = table.text(column, False)[row] if column else "all"
+            raise table.error(row, next(iter(columns)), "the species is missing. Name it, or write all")
+        name = columns[column][row] if column else "all"
         if (trees := named(name, spec, as_group=column != table.find("species"))) is None:
             hint = f"{close_matches(name)} Give a species, a genus, a group, hardwoods, softwoods or all"
             raise table.error(row, column, f"the species {name!r} is unknown.{hint}")
@@ -175,14 +188,17 @@ def _trees(table: Table, spec: Spec) -> list[Named]:
     return found
 
 
-def _by_species(table: Table, spec: Spec, log_rule: str) -> tuple[_Price, ...]:
+def _by_species(table: Table, spec: Spec, log_rule: str, cut: Assortment) -> tuple[_Price, ...]:
     trees, sizes, prices = _trees(table, spec), sizes_of(table, spec), list[_Price]()
     stated: list[tuple[str, ...]] = [()] * len(table)
     if column := table.find("product"):
         table.parse(column, lambda text: len(_products(text)))
         stated = [_products(text) for text in table.text(column, False)]
     rules = table.parse(x, lambda text: text and log_rule_of(text)) if (x := table.find("log_rule")) else None
-    for row, column, dollars, unit, rule in _quotes(table):
+    quotes, idle = _quotes(table), sizes.any(1)
+    _check_columns(table, spec)
+    made = dict(zip(PRODUCTS, (cut.sawlogs.any(1), cut.pulpwood.any(1)), strict=True))
+    for row, column, dollars, unit, rule in quotes:
         words, usual, (low, high) = _UNITS[unit]
         products = stated[row] or usual
         if unit in ("mbf", "bf") and PRODUCTS[1] in products:
@@ -196,11 +212,13 @@ def _by_species(table: Table, spec: Spec, log_rule: str) -> tuple[_Price, ...]:
             if any((other.sizes & sizes[row]).any() for other in same):
                 raise table.error(row, column, f"this {product} has a price already. Keep one")
             prices.append(_Price(trees[row], sizes[row], product, dollars, unit, rule))
+            idle[row] &= bool(dollars) and not (sizes[row] & made[product]).any()
+    warn_of_rows(table, idle, "Trees of those sizes yield none of that product")
     return tuple(sorted(prices, key=lambda price: -price.trees.breadth))
 
 
 def price_list(
-    source: str | Path | pd.DataFrame, spec: Spec, log_rule: str, options: ReadOptions | None
+    source: str | Path | pd.DataFrame, spec: Spec, log_rule: str, cut: Assortment, options: ReadOptions | None
 ) -> PriceList:
     """`log_rule` is that of prices in board feet whose row names none."""
     built_in = source if isinstance(source, str) and source in (*PRICES, *SHIPPED) else None
@@ -213,17 +231,12 @@ def price_list(
         source = pd.DataFrame(rows, columns=["group", "size", "price_per_m3"])
     elif built_in:
         source = pd.read_csv(DATA / "prices" / f"{built_in}.csv", comment="#")
-    elif not isinstance(source, pd.DataFrame) and not Path(source).is_file():
+    elif not isinstance(source, pd.DataFrame) and not os.path.isfile(source):
         known = ", ".join([*PRICES, *SHIPPED])
         raise InputError(f"No price list {str(source)!r}. Give a file, or one of {known}.")
-    table = read_table(source, expect=_COLUMNS, options=None if built_in else options)
+    table = read_table(source, expect=_COLUMNS, options=None if built_in else options, argument="prices")
     name, priced = built_in or table.name, [x for x in table.columns if x.startswith("price_per")]
     by_volume = table.find("price_per_m3") and len(priced) < 2
     if by_volume and not table.find("species", "product", "unit"):
         return PriceList(name, table.hash, _by_cell(table, spec))
-    used = ("species", "group", "species_group", "product", "unit", "log_rule", "size", "price")
-    if telling := [
-        x for x in table.columns if re.search("price|grade|rule|scale", x) and x not in (*used, *priced)
-    ]:
-        warn(f"{table.name}: the column {table.header(telling[0])} is not used.")
-    return PriceList(name, table.hash, prices=_by_species(table, spec, log_rule))
+    return PriceList(name, table.hash, prices=_by_species(table, spec, log_rule, cut))

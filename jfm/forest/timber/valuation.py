@@ -63,8 +63,9 @@ class Valuation:
         with jax.enable_x64(False):
             volumes = np.asarray(_tree_volume(dbh, height[None, spec.guild_groups], onset, reach), float)
         limits = (economics.sawtimber_dbh, economics.sawtimber_top, economics.pulpwood_dbh)
-        prices = price_list(economics.prices, spec, log_rule, options)
-        return Valuation(model, volumes, assortment(spec, volumes, *limits), prices, log_rule, biomass)
+        cut = assortment(spec, volumes, *limits)
+        prices = price_list(economics.prices, spec, log_rule, cut, options)
+        return Valuation(model, volumes, cut, prices, log_rule, biomass)
 
     @property
     def products(self) -> Products:

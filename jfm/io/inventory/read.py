@@ -100,7 +100,7 @@ class _Sources:
                 part = replace(part, sources=part.sources | {str(reading.file): file_hash(reading.file)})
             warn_if_implausible(part, draft.tables[0].name)
             parts.append(part)
-        named = [*reading.options.columns.values(), *reading.options.ignore]
+        named = [*reading.options.columns.values(), *(x for x in reading.options.ignore if ":" not in x)]
         if reading.file and (absent := [each for each in named if cells.key(each) not in reader.headers]):
             warn(f"{reading.file} names the columns {listing(absent)}, which {source} does not have.")
         return parts
@@ -110,7 +110,7 @@ class _Sources:
         headers = set().union(*(reader.headers for reader in self.readers))
         flags = {f"--column {name}={header}": header for name, header in self.options.columns.items()}
         for flag, header in (flags | {f"--ignore {each}": each for each in self.options.ignore}).items():
-            if self.drafts and cells.key(header) not in headers:
+            if self.drafts and cells.key(header) not in headers and ":" not in header:
                 raise InputError(f"{flag}: no table has a column {header}. Check its spelling.")
         if unknown := [name for name, found in self.chosen.items() if not found]:
             raise InputError(

@@ -20,6 +20,8 @@ from jfm.io.tables.sources import Source, undamaged
 
 _SAMPLE, _BLOCK = 200, 20_000
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?", re.IGNORECASE)
+_FORMULA_ERROR = re.compile(r"#[A-Z/0]+[!?]?|False|FALSE")
+_ZERO = re.compile(r"\$?0([.,]0+)?%?")
 
 Records = Iterator[tuple[int, Sequence[str]]]
 Wanted = Callable[[str], bool]
@@ -124,6 +126,15 @@ def _sheet_cell(cell: Any, worded: set[str]) -> str:
     return cells.as_text(cell.value)
 
 
+def _sheet_rows(sheet: Any) -> Iterator[Sequence[Any]]:
+    """A sheet's rows, each up to its last value."""
+    sheet.reset_dimensions()  # some programs state a wrong size, which would cut rows off
+    # openpyxl pads a row up to its last formatted cell, which may lie 16,000 columns to the right.
+    padded = sheet._get_row
+    sheet._get_row = lambda row, *span: padded([x for x in row if x["value"] not in (None, "")], *span)
+    return sheet.iter_rows()
+
+
 def _is_remark(row: Sequence[str], width: int) -> bool:
     """Whether a row is a comment or a code fence. Several cells after a # and no space may be data."""
     first = row[0].lstrip()
@@ -216,8 +227,26 @@ def _collect(records: Records, name: str, expect: frozenset[str], wanted: Wanted
     ]
     headers, units = ([each[i] for i in places] for each in (head.names, head.units))
     grid = CellGrid(headers, columns, np.concatenate(lines), units, skipped=skipped)
+    if expect:
+        grid.drop(_formula_rows(grid, expect))
     _drop_headers_and_totals(grid, name)
     return grid
+
+
+def _formula_rows(grid: CellGrid, expect: frozenset[str]) -> np.ndarray:
+    """The rows that are empty but for the 0 or the error of a formula that was filled down too far."""
+    rows, blanks = np.ones(len(grid.rows), dtype=bool), np.zeros(len(grid.rows), dtype=int)
+    for column in grid.columns:
+        rows &= column.where(lambda text: not text or _ZERO.fullmatch(text) or _FORMULA_ERROR.fullmatch(text))
+        if not rows.any():
+            return rows
+        blanks += column.where(lambda text: not text)
+    rows &= blanks > 1
+    # A single 0 in a column that is read may be a value, such as the name of an empty plot.
+    for header, column in zip(grid.headers, grid.columns, strict=True):
+        if cells.key(header) in expect and (zeros := rows & column.where(_ZERO.fullmatch)).sum() == 1:
+            rows &= ~zeros
+    return rows
 
 
 def _is_header(row: Sequence[str], width: int, expect: frozenset[str]) -> bool:
@@ -270,7 +299,10 @@ def _parquet_grid(source: Source, wanted: Wanted) -> CellGrid:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    with undamaged(source.name, pa.ArrowException, OSError), pq.ParquetFile(source.path) as file:
+    with (
+        undamaged(source.name, pa.ArrowException, OSError, KeyError, TypeError, ValueError),
+        pq.ParquetFile(source.path) as file,
+    ):
         limits.check_limit(f"{source.name}: rows", file.metadata.num_rows, limits.MAX_ROWS)
         size = sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups))
         limits.check_limit(f"{source.name}: unpacked bytes", size, limits.MAX_UNPACKED_BYTES)
@@ -299,10 +331,8 @@ def read_grid(source: Source, expect: frozenset[str], wanted: Wanted, encoding: 
         return _database_grid(source, wanted)
     if source.kind == "workbook":
         with source.workbook() as book:
-            sheet = book[source.part]
-            sheet.reset_dimensions()  # some programs state a wrong size, which would cut rows off
             worded: set[str] = set()
-            rows = ([_sheet_cell(cell, worded) for cell in row] for row in sheet.iter_rows())
+            rows = ([_sheet_cell(cell, worded) for cell in row] for row in _sheet_rows(book[source.part]))
             return replace(
                 _collect(enumerate(rows, 1), source.name, expect, wanted, is_sheet=True), worded=worded
             )

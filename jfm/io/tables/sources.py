@@ -20,7 +20,8 @@ from urllib.parse import quote
 
 from jfm import limits
 from jfm.errors import InputError
-from jfm.io.store import file_hash
+from jfm.io.checksum import sha256
+from jfm.io.inputs import note_input
 
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _TEXT = r"(csv|tsv|txt|tab)(\.(gz|bz2|xz))?"
@@ -47,7 +48,7 @@ def undamaged(name: str, *others: type[Exception]) -> Iterator[None]:
     broken = _BROKEN + others
     try:
         yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except broken as error:
         raise InputError(f"{name} is truncated or damaged ({error}). Copy or export it again.") from error
@@ -87,7 +88,7 @@ def _connect(path: Path, name: str) -> sqlite3.Connection:
 @lru_cache(maxsize=16)
 def _hash(path: Path, *stamp: int) -> str:
     """A large file's hash, kept so that the tables of one database share it."""
-    return file_hash(path)
+    return sha256(path)
 
 
 @dataclass(frozen=True)
@@ -111,9 +112,12 @@ class Source:
     @property
     def hash(self) -> str:
         status = self.path.stat()
-        if status.st_size < 10**8:
-            return file_hash(self.path)
-        return _hash(self.path.resolve(), status.st_size, status.st_mtime_ns)
+        small = status.st_size < 10**8
+        digest = (
+            sha256(self.path) if small else _hash(self.path.resolve(), status.st_size, status.st_mtime_ns)
+        )
+        note_input(self.label, digest)
+        return digest
 
     @cached_property
     def kind(self) -> str:
@@ -134,7 +138,7 @@ class Source:
         return {b"PAR1": "parquet"}.get(start[:4]) or ("sqlite" if start == b"SQLite format 3\0" else "text")
 
     def _zip_kind(self) -> str:
-        with undamaged(self.label), zipfile.ZipFile(self.path) as archive:
+        with undamaged(self.label, NotImplementedError, ValueError), zipfile.ZipFile(self.path) as archive:
             names, members = archive.namelist(), archive.infolist()
         if "content.xml" in names or "xl/workbook.bin" in names:
             raise InputError(f"{self.label} is an ods or xlsb workbook. Save it as CSV or xlsx.")
@@ -169,11 +173,16 @@ class Source:
     def workbook(self) -> Iterator[Any]:
         import openpyxl
 
-        with undamaged(self.name, KeyError, SyntaxError, ValueError), self.path.open("rb") as file:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # about styles and validation rules, which are not read
-                book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            with closing(book):
+        with (
+            undamaged(
+                self.name, LookupError, SyntaxError, ValueError, TypeError, NotImplementedError, OSError
+            ),
+            self.path.open("rb") as file,
+            warnings.catch_warnings(),
+        ):
+            # They are about styles, validation rules and extensions, which are not read.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
                 yield book
 
     def parts(self) -> list["Source"]:

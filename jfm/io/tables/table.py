@@ -3,6 +3,7 @@
 import copy
 import difflib
 import hashlib
+import os
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -15,13 +16,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfm.errors import InputError, warn
+from jfm.errors import InputError, enough_memory, warn
 from jfm.io.options import ReadOptions
 from jfm.io.tables import cells, layout
 from jfm.io.tables.grid import CellGrid, Column, Wanted, frame_grid, read_grid
 from jfm.io.tables.sources import Source, zip_files
 
 __all__ = ["ReadOptions", "Table", "read_table"]
+
+_FRAME = "the data frame"
 
 
 def listing(names: Iterable[Any], most: int = 5) -> str:
@@ -42,6 +45,17 @@ def _numbered(headers: list[str], asked: set[str]) -> list[str]:
     return names
 
 
+def _ignored_in(name: str, argument: str, ignore: Iterable[str]) -> list[str]:
+    """The headers of those entries FILE:COLUMN whose FILE is this table's path, file name or argument."""
+    paths = {os.path.abspath(os.path.expanduser(x)) for x in (name, re.sub(r" \[.*\]$", "", name))}
+    names = {argument, *map(os.path.basename, paths)} - {""}
+    # A path may hold a colon, and so may a header.
+    splits = ((x[: at.start()], x[at.end() :]) for x in ignore for at in re.finditer(":", x))
+    return [
+        col for file, col in splits if file in names or os.path.abspath(os.path.expanduser(file)) in paths
+    ]
+
+
 class Table:
     """A table whose every error names the file, the row and the column.
 
@@ -55,9 +69,18 @@ class Table:
         written: the file's own headers, which a table made from this one keeps.
         roles: what each header was read as, as far as a reader has noted it with `use`.
         files: each row's file, in a table that was put together from several.
+        parsed: the columns whose cells a reader has asked for.
+        ignored_here: the headers that `ReadOptions.ignore` names for this table alone.
+        file_name: what stands for FILE in such an entry.
     """
 
-    def __init__(self, grid: CellGrid, name: str, hash: str, options: ReadOptions) -> None:
+    def __init__(
+        self, grid: CellGrid, name: str, hash: str, options: ReadOptions, argument: str = ""
+    ) -> None:
+        self.file_name = argument if name == _FRAME else name
+        self.ignored_here = _ignored_in(name, argument, options.ignore)
+        options = replace(options, ignore=(*options.ignore, *self.ignored_here))
+        self.parsed: set[str] = set()
         self.name, self.hash, self.rows, self.skipped = name, hash, grid.rows, grid.skipped
         self.headers: list[str] = []
         self.options, self._separator, self._worded = options, grid.separator, grid.worded
@@ -180,7 +203,8 @@ class Table:
             raise self.error(index, col, problem.replace("{}", column.texts[column.codes[index]]) + others)
 
     def column(self, col: str) -> Column:
-        return self.cells[col if col in self.cells else self.require(col)]
+        self.parsed.add(col := col if col in self.cells else self.require(col))
+        return self.cells[col]
 
     def parse(self, col: str, read: Callable[[str], Any], dtype: Any = object) -> np.ndarray:
         """Apply `read` to each distinct cell. Its ValueError is reported at the first row with that cell."""
@@ -320,12 +344,14 @@ def read_table(
     expect: Iterable[str] = (),
     options: ReadOptions | None = None,
     only: bool = False,
+    argument: str = "",
 ) -> Table:
     """Read delimited text (plain or compressed), xlsx, Parquet, SQLite or a data frame.
 
     Args:
         expect: column names that help to find the header and the sheet.
         only: keep no columns but the expected ones, to save memory on wide files.
+        argument: the argument that gave the table, by which `ReadOptions.ignore` may call it.
     """
     options = options or ReadOptions()
     keys = frozenset(map(cells.key, [*expect, *options.columns.values()]))
@@ -333,7 +359,7 @@ def read_table(
         grid, digest = frame_grid(source), hashlib.sha256()
         for header, column in zip(grid.headers, grid.columns, strict=True):
             digest.update(repr((header, column.texts)).encode() + column.codes.astype("<i8").tobytes())
-        return Table(grid, "the data frame", digest.hexdigest(), options)
+        return Table(grid, _FRAME, digest.hexdigest(), options, argument)
     if not isinstance(source, str | Path | Source):
         raise InputError(f"A table is a path or a pandas DataFrame, not {type(source).__name__}.")
     if not isinstance(source, Source):
@@ -345,4 +371,8 @@ def read_table(
     with ExitStack() as stack:
         files = zip_files(source, stack) if source.kind == "zip" else [source]
         part = _best([part for file in files for part in file.parts()], source.name, keys, wanted, options)
-        return Table(read_grid(part, keys, wanted, options.encoding), part.name, part.hash, options)
+        file_hash = part.hash
+        with enough_memory([part.name]):
+            return Table(
+                read_grid(part, keys, wanted, options.encoding), part.name, file_hash, options, argument
+            )

@@ -1,5 +1,7 @@
 """Climate scenarios: the RCPs and SSPs, and a user's yearly series."""
 
+import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,7 @@ from jaxtyping import Float
 from jfm.errors import InputError, warn
 from jfm.io.options import ReadOptions
 from jfm.io.tables.table import Table, read_table
+from jfm.io.tables.unread import check_columns
 from jfm.models.forest.climate import ClimatePath
 
 RCPS = ("rcp26", "rcp45", "rcp60", "rcp85")
@@ -35,6 +38,9 @@ _WETTING = {"rcp26": -0.6 / 103, "rcp45": 14.3 / 103, "rcp60": 14.3 / 103}
 _TEMPERATURE = ("temperature_c", "t_mean_c")
 _PRECIPITATION = ("precipitation_mm", "precip_mm")
 _CHANGES = ("temperature_change_c", "precipitation_change_pct")
+_COLUMNS = ("year", "scenario", *_TEMPERATURE, *_PRECIPITATION, *_CHANGES)
+# Downscaled series come with these beside the mean, whose meaning they leave as it is.
+_EXTREMES = re.compile(r"(t|tas|temp|temperature)_?(max|min|amp)(_mean)?(_c)?")
 
 Years = Float[np.ndarray, " year"]
 
@@ -99,10 +105,12 @@ def climate_path(
             return ClimatePath(np.array(1.0), 0.0 * years, 1 + 0.0 * years, 0.0 * years), {}
         if name in _GLOBAL_WARMING:
             return _pathway(name, years), {}
-        if not Path(source).is_file():
+        if not os.path.isfile(source):
             source, _, scenario = str(source).partition("#")
-        if not Path(source).is_file():
+        if not os.path.isfile(source):
             known = ", ".join(["constant", *_GLOBAL_WARMING])
             raise InputError(f"Unknown climate {str(source)!r}. Give a file, or one of {known}.")
-    table = read_table(source, expect=("year", *_TEMPERATURE, *_PRECIPITATION, *_CHANGES), options=options)
-    return _series(table, scenario, years), {table.name: table.hash}
+    table = read_table(source, expect=_COLUMNS, options=options, argument="climate")
+    path = _series(table, scenario, years)
+    check_columns(table, _COLUMNS, harmless=list(filter(_EXTREMES.fullmatch, table.columns)))
+    return path, {table.name: table.hash}

@@ -154,6 +154,14 @@ def cross(
         sources |= hashes
     fires = {label: fire_regime(name, years, settings.start_year) for label, name in asked["fire"].items()}
 
+    for label, regime in harvests.items():
+        if isinstance(regime, Schedule):
+            regime.warn_of_idle_rows(years, climates, fires)
+        elif regime and regime.years > years[-1]:
+            warn(
+                f"The harvest {label} cuts nothing: its first cut, in year {regime.years}, is after the run."
+            )
+
     named = {x: each.plots for x, each in harvests.items() if isinstance(each, Schedule)}
     listed = {label: sorted(set(plots)) for label, plots in named.items() if plots is not None}
     table, scenarios, own = _CutTable(spec, _columns(listed)), [], own_harvests(settings)

@@ -14,11 +14,13 @@ _POPULATION = 0.282
 # Millions of people in the United States: UN World Population Prospects 2019, medium variant.
 _US_POPULATION = {2000: 281.7, 2010: 309.0, 2025: 340.4, 2050: 379.4, 2075: 410.0, 2100: 433.9}
 
-_NUMBER = r"\d+(?:\.\d*)?|\.\d+"
+_NUMBER = r"\d{1,12}(?:\.\d{0,20})?|\.\d{1,20}"
+_YEARS = r"\d{1,9}"
 _NAME = re.compile(
     rf"(?:(?P<guyette>guyette)(?::(?P<population>{_NUMBER}))?(?P<growing>-growing)?"
-    rf"|(?P<pc2fm>pc2fm)|prescribed:(?P<every>\d+)|(?P<interval>{_NUMBER}))"
-    rf"(?:(?P<severe>-severe(?:@(?P<after>\d+))?)|-(?P<surface>{'|'.join(CHAR_HEIGHTS)})|-char:(?P<char>{_NUMBER}))?"
+    rf"|(?P<pc2fm>pc2fm)|prescribed:(?P<every>{_YEARS})|(?P<interval>{_NUMBER}))"
+    rf"(?:(?P<severe>-severe(?:@(?P<after>{_YEARS}))?)"
+    rf"|-(?P<surface>{'|'.join(CHAR_HEIGHTS)})|-char:(?P<char>{_NUMBER}))?"
 )
 
 

@@ -1,9 +1,9 @@
 """Harvest regimes: the paper's (Ma 2016, section 3.1.5), a residual basal area, and a user's schedule."""
 
 import math
+import os
 import re
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,7 @@ class Cycle:
 
 def _named(text: str, found: re.Match[str], spec: Spec) -> Cycle:
     adaptive, kind, amount, cycle = found.groups()
-    if cycle is not None and not (cycle.isdecimal() and int(cycle) > 0):
+    if cycle is not None and not re.fullmatch("0{0,9}[1-9][0-9]{0,8}", cycle):
         raise InputError(f"Harvest {text!r}: the cycle after @ must be a whole number of years, such as @20.")
     if adaptive:
         rules = [_ADAPTIVE[adaptive].get(like, (0.0, _ALL)) for like in spec.guild_likes]
@@ -120,7 +120,7 @@ def harvest_regime(
         source = source.table
     if not isinstance(source, pd.DataFrame):
         text = str(source).strip().lower()
-        if text.partition("@")[0] == "none":
+        if re.fullmatch(r"none(@\d+)?", text):
             return None, {}
         name, *additions = map(
             str.strip, (f"partial:0@1+once+{text}" if text.startswith("plant:") else text).split("+")
@@ -128,7 +128,7 @@ def harvest_regime(
         kind, at, cycle = name.partition("@")
         if found := _NAME.fullmatch(_ALIASES.get(kind, kind) + at + cycle):
             return _modified(str(source), _named(str(source), found, spec), additions, spec), {}
-        if not Path(source).is_file():
+        if not os.path.isfile(source):
             raise InputError(
                 f"Unknown harvest {str(source)!r}. Give none, partial:0.2, limit:0.5, cap:0.8, residual:15, "
                 "clearcut, adaptive1 or adaptive2, each with @YEARS for another cycle; or a plan file."
@@ -138,5 +138,5 @@ def harvest_regime(
             table = read_table(stored.to_dataframe().reset_index(drop=True))
             table.name = str(source)
             return Schedule(table, spec), {table.name: file_hash(source)}
-    table = read_table(source, expect=("year", "group", "size", "share"), options=options)
+    table = read_table(source, expect=("year", "group", "size", "share"), options=options, argument="harvest")
     return Schedule(table, spec), {table.name: table.hash}

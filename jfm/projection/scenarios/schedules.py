@@ -1,6 +1,8 @@
 """A table of cuts: a user's schedule or marking rule, or a plan that `optimize` wrote."""
 
 import math
+from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +10,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from jfm.errors import InputError, warn
-from jfm.forest.cells import cells_of, in_sizes
+from jfm.forest.cells import COLUMNS, cells_of, in_sizes, names_trees
 from jfm.forest.spec import Spec
 from jfm.io import units
 from jfm.io.tables.table import Table
+from jfm.io.tables.unread import check_columns, warn_of_rows
 from jfm.models.forest.marking import STRICT, oversize
 
 MOST_PLANTED = 50_000
@@ -24,6 +27,13 @@ _AMOUNTS = {
     "order": ("order", 1.0),
     "cycle": ("cycle", 1.0),
 }
+_KNOWN = ("year", "share", "plot", "climate", "fire", *COLUMNS, *_AMOUNTS, *(x for x, _ in _AMOUNTS.values()))
+# What a plan's cuts yield, which `optimize` writes beside them, in metric and in US units.
+_YIELDS = (
+    ("trees_per_ha", "basal_area_m2_ha", "volume_m3_ha", "revenue_per_ha"),
+    ("trees_per_acre", "basal_area_ft2_acre", "volume_ft3_acre", "revenue_per_acre"),
+)
+_SPECIES = "A schedule cuts by group: name the column group, and give --track NAME for each species in it"
 
 
 class ScheduledCut(NamedTuple):
@@ -64,7 +74,18 @@ class Schedule:
         if cycle := table.find("cycle"):
             every = self.amounts["cycle"]
             table.refuse((every % 1 > 0) | (every == 0), cycle, "{} is not a whole number of years from 1 up")
-        self.plots = table.ids(plot) if (plot := table.find("plot")) else None
+        self.plots = table.ids(plot) if (plot := table.find("plot", "plot_id", "stand")) else None
+        self.labels = {x: table.parse(x, str.lower) for x in ("climate", "fire") if table.find(x)}
+        yields = [name for names in _YIELDS if set(names) <= set(table.columns) for name in names]
+        self.is_plan = bool(yields)
+        table.parsed.update(yields)
+        check_columns(
+            table,
+            _KNOWN,
+            harmless=[name for names in _YIELDS for name in names],
+            is_name=partial(names_trees, spec),
+            advice=lambda column: _SPECIES * (column == "species"),
+        )
         self._found: dict[tuple[int, bytes], Entries] = {}
 
     def _amount(self, name: str) -> np.ndarray:
@@ -78,9 +99,8 @@ class Schedule:
         return np.full(len(self.table), np.nan)
 
     def _applies(self, column: str, label: str) -> np.ndarray:
-        if not self.table.find(column):
+        if (names := self.labels.get(column)) is None:
             return np.ones(len(self.table), bool)
-        names = self.table.parse(column, str.lower)
         applies = np.isin(names, ("", "all", label.lower()))
         if len(names) and not applies.any():
             known = ", ".join(np.unique(names))
@@ -88,8 +108,8 @@ class Schedule:
         return applies
 
     def _rows(self, climate: str, fire: str) -> np.ndarray:
-        if self.table.find("climate") and self.table.find("fire"):
-            climates, fires = (self.table.parse(column, str.lower) for column in ("climate", "fire"))
+        if len(self.labels) == 2:
+            climates, fires = self.labels.values()
             own = np.isin(climates, ("", "all", climate.lower())) & np.isin(fires, ("", "all", fire.lower()))
             if not own.any() and (other := (climates == "other") & (fires == "other")).any():
                 warn(
@@ -142,15 +162,26 @@ class Schedule:
                 cuts = dict.fromkeys(range(year + cycle, last_year, cycle), cuts[year]) | cuts
         return cuts
 
+    def warn_of_idle_rows(self, years: np.ndarray, climates: Iterable[str], fires: Iterable[str]) -> None:
+        """Warn of the rows that no year or no scenario of a run reaches."""
+        named, first, last = np.ones(len(self.table), bool), years[0], years[-1]
+        for column, labels in (("climate", climates), ("fire", fires)):
+            if column in self.labels:
+                named &= np.isin(self.labels[column], ["", "all", "other", *map(str.lower, labels)])
+        # A plan has a branch for each scenario, and is replayed under any few of them.
+        if not self.is_plan:
+            warn_of_rows(self.table, ~named, "The run has no such climate or fire regime")
+        recurs = np.isin(self.years, self.years[self.amounts["cycle"] > 0])
+        counted = "A schedule counts years from the inventory"
+        early = f"They fall before the run's first year, {first}. {counted}, also when a run is continued"
+        warn_of_rows(self.table, named & (self.years < first) & ~recurs, early)
+        late = f"They fall after the run's last year, {last}. {counted}"
+        warn_of_rows(self.table, named & (self.years > last), late)
+
     def cuts(self, last_year: int, climate: str, fire: str) -> Entries:
         applies = self._rows(climate, fire)
         if (key := (last_year, applies.tobytes())) in self._found:
             return self._found[key]
-        if late := int((applies & (self.years > last_year)).sum()):
-            warn(
-                f"{self.table.name}: {late} rows fall after the run's last year, {last_year}, and are not "
-                "cut. A schedule counts years from the start."
-            )
         rows = np.flatnonzero(applies)
         if self.plots is None:
             return self._found.setdefault(key, dict(self._entries(rows, last_year)))

@@ -1,6 +1,7 @@
 import gzip
 import io
 import sqlite3
+import warnings
 import zipfile
 from contextlib import closing
 
@@ -285,3 +286,43 @@ def test_a_number_is_read_right_or_refused(tmp_path_factory, values, separator, 
         assert read_table(path).numbers("n").tolist() == values
     except InputError as error:
         assert "--decimal" in str(error)
+
+
+@pytest.mark.parametrize("leftover", [",,,0", ",,,#DIV/0!", ",,0,0.00"])
+def test_rows_that_hold_only_a_formula_are_empty(write, leftover):
+    text = f"plot,dbh_cm,count,check\n1,30,1,0.07\n0,,,\n2,,0,0\n{leftover}\n{leftover}\n"
+    assert list(read_table(write(text), expect=["plot", "dbh_cm", "count"]).text("plot")) == ["1", "0", "2"]
+
+
+def test_far_formats_and_extensions_of_a_sheet_are_not_read(tmp_path, monkeypatch):
+    book = openpyxl.Workbook()
+    for line, row in enumerate([["plot", "dbh_cm"], ["A", 30]], 1):
+        book.active.append(row)
+        book.active.cell(line, 16_000).number_format = "0.0"
+    book.save(tmp_path / "plain.xlsx")
+    with (
+        zipfile.ZipFile(tmp_path / "plain.xlsx") as plain,
+        zipfile.ZipFile(tmp_path / "a.xlsx", "w") as extended,
+    ):
+        for name in plain.namelist():
+            ending = b'<extLst><ext uri="other"/></extLst></worksheet>'
+            extended.writestr(name, plain.read(name).replace(b"</worksheet>", ending))
+    seen = []
+    monkeypatch.setattr(
+        "jfm.io.tables.grid._sheet_cell", lambda cell, _: seen.append(cell) or str(cell.value)
+    )
+    with warnings.catch_warnings(action="error"):
+        assert read_table(tmp_path / "a.xlsx").numbers("dbh_cm").tolist() == [30]
+    assert len(seen) == 4
+
+
+def test_a_lack_of_memory_names_the_file(tmp_path, monkeypatch):
+    import pyarrow as pa
+
+    def fail(*_):
+        raise pa.ArrowMemoryError("malloc failed")
+
+    pd.DataFrame({"a": [1]}).to_parquet(tmp_path / "a.parquet")
+    monkeypatch.setattr("pyarrow.parquet.ParquetFile.read", fail)
+    with pytest.raises(InputError, match=r"Memory ran out with .*a\.parquet"):
+        read_table(tmp_path / "a.parquet")
