@@ -212,7 +212,7 @@ def fit_totals(
         slopes = np.moveaxis((np.array(others) - base) / 1e-4, 0, -1)
 
         begun, observed = (np.tensordot(weights, each, 2).T for each in (first, last))
-        periods = (
+        shared = (
             slopes[..., len(shifts) :] * np.array(list(_PERIOD_SD.values())) / np.sqrt(periods)[:, None, None]
         )
         allowed = np.where(np.arange(len(weights)) == 0, *coarseness)
@@ -223,7 +223,7 @@ def fit_totals(
                 for at in range(len(periods))
             ]
         )
-        errors += periods @ periods.swapaxes(1, 2) + rough[:, None] * np.eye(len(weights))
+        errors += shared @ shared.swapaxes(1, 2) + rough[:, None] * np.eye(len(weights))
         # A pooled stand does not grow quite as its plots do on average, so only its change is used.
         target = base + pooling.T @ (observed - predicted)
         own = {name: x[: len(shifts)] for name, x in moves.items()}
