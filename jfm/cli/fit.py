@@ -100,6 +100,7 @@ def command(
     name_stale_page(out)
     diagnostics, trees = model.info["diagnostics"], model.info["trees"]
     if as_json:
+        del model.info["fitted_visits"]
         print_json(model.info | (diagnostics or {}) | {"parameters": model.summary().to_dict("index")})
         return
     print(f"Fitted {model.info['data']}: {', '.join(f'{count:,} {fate}' for fate, count in trees.items())}.")

@@ -79,4 +79,4 @@ def command(
         print("\nThe model by years ahead, for plots and for the means of neighbouring plots:")
         print_table(result.horizons.drop(columns=["rmse", "bias"]))
     if unscored := int((~result.plots["scored"]).sum()):
-        print(f"In plots.csv but not scored, since trees were cut, lost or missed: {unscored:,}.")
+        print(f"In plots.csv but not scored, since trees were cut, lost, missed or mistyped: {unscored:,}.")

@@ -89,6 +89,7 @@ def gather(
 ) -> tuple[Remeasurements, dict[str, str]]:
     """The intervals, each with its place, and the hashes of the tables of saplings."""
     data = Remeasurements.of(inventory, spec, measured_from(inventory, spec), lone=True)
+    data.screening.report()
     spans = data.intervals.join(places_of(inventory.plots), on="plot")
     worst = spans.loc[spans["limit"].idxmax()]
     if worst["limit"] > spec.overstorey_cm + 0.5:

@@ -33,6 +33,7 @@ from jfm.inference.priors import comparable
 from jfm.inference.sampling.diagnostics import Diagnostics
 from jfm.inference.sampling.nuts import Posterior, Sampler
 from jfm.inference.untagged import fit_untagged
+from jfm.inference.validation.overlap import fitted_visits
 from jfm.inference.volume import fit_volume
 from jfm.io.inventory.read import Inventory, read_inventory
 from jfm.io.kinds import InventoryLike, PlotsLike, Tabular
@@ -269,15 +270,15 @@ def fit(
             inventory, plots, site_climate=site_climate, groups=tuple(spec.groups), options=options
         )
         data, sources = gather(inventory, spec, new_saplings, sapling_fates, options)
-        revisited = inventory.visits["plot"][inventory.visits["plot"].duplicated()]
-        unfollowed = len(revisited) - int((data.intervals["kind"] == "pair").sum())
+        spans = data.screening.intervals
         if fair_trees(data, "growth").sum() >= FEWEST_SURVIVORS:
-            if unfollowed:
+            seen = spans[spans["followed"]]
+            if unfollowed := (spans["sound"] & ~spans["tagged"]).sum():
                 warn(f"In {unfollowed:,} intervals no tag is found again. They are left out of the fit.")
             model = fit_gathered(
                 inventory, data, earlier, sampler, approximate, progress, custom=custom, likelihood=likelihood
             )
-        elif revisited.empty:
+        elif spans.empty:
             raise InputError("No plot was visited twice. Give two or more visits, or measured increments.")
         elif earlier is None:
             raise InputError(
@@ -292,6 +293,7 @@ def fit(
         else:
             if spec.as_dict() != earlier.spec.as_dict():
                 warn("Stand tables cannot fit new terms, so the model keeps those of the prior.")
+            seen = spans[spans["sound"]]
             model = fit_untagged(inventory, earlier, sampler, approximate, progress)
             model = replace(model, ranges=_ranges(inventory.plots, earlier))
         if (
@@ -300,5 +302,6 @@ def fit(
             and not {*RATES} <= {*scores.get("held", ())}
         ):
             warn(verdict(scores))
-    model.info.update(sources=inventory.sources | sources, warnings=notes)
+    visits = fitted_visits(inventory, seen, earlier)
+    model.info.update(sources=inventory.sources | sources, fitted_visits=visits, warnings=notes)
     return model

@@ -7,6 +7,8 @@ chance, and predict worse than before. Even without the widening they do, if the
 from collections.abc import Collection
 from dataclasses import replace
 
+import pandas as pd
+
 from jfm.inference.estimation import Estimate, Estimates
 from jfm.inference.gmm import LaplaceApproximation
 from jfm.inference.predictive_checks import CHANGE, MEASURES, agreement, within_chance
@@ -25,6 +27,11 @@ def _unmoved(estimate: Estimate, fitted: Estimates) -> Estimate:
     )
 
 
+def failed_measures(table: pd.DataFrame) -> set[str]:
+    """The measures of an agreement table that disagree in any part, or overall by more than chance."""
+    return set(table.loc[~table["agrees"].where(table["of"] != "all", within_chance(table)), "measure"])
+
+
 def hold_to_prior(fitted: Estimates, never: Collection[str] = ()) -> list[str]:
     """Give each equation the prior's coefficients if those match its data, and name the equations."""
     assert fitted.earlier is not None
@@ -34,8 +41,7 @@ def hold_to_prior(fitted: Estimates, never: Collection[str] = ()) -> list[str]:
         for name, each in fitted.found.items()
         if name in MEASURES and name not in never and getattr(fitted.spec, name) == getattr(before, name)
     }
-    table = agreement(replace(fitted, found=fitted.found | unmoved))
-    failed = set(table.loc[~table["agrees"].where(table["of"] != "all", within_chance(table)), "measure"])
+    failed = failed_measures(agreement(replace(fitted, found=fitted.found | unmoved)))
     held = [name for name in unmoved if not failed & {MEASURES[name][0], CHANGE[0]}]
     fitted.found.update({name: unmoved[name] for name in held})
     return held

@@ -13,6 +13,7 @@ from jfm.forest.spec import Spec
 from jfm.inference.fit_summary import COLUMNS, warn_of_disagreement
 from jfm.inference.predictive_checks import CHANGE, folds_of, judged, scores_of
 from jfm.inference.prior_draws import as_chains, flat_draws
+from jfm.inference.prior_fallback import failed_measures
 from jfm.inference.sampling.nuts import Sampler
 from jfm.inference.stand_calibration import SIZES, Shift, Totals, fit_totals, on_term, shifted
 from jfm.io.inventory.read import Inventory
@@ -94,6 +95,13 @@ def _left_out(totals: Totals) -> dict[str, Any] | None:
     return scores_of(np.stack([before, after]), plots, fold)
 
 
+def _held_to_prior(spec: Spec, totals: Totals) -> Totals | None:
+    """`totals` without any shift, if the prior matches the tables. They cannot clear one rate alone."""
+    draws = {name: 0 * x for name, x in totals.posterior.draws.items()}
+    unmoved = replace(totals, fitted=totals.predicted, posterior=replace(totals.posterior, draws=draws))
+    return None if failed_measures(_agreement(spec, unmoved)) else unmoved
+
+
 def fit_untagged(
     inventory: Inventory, earlier: Model, sampler: Sampler, approximate: bool, progress: bool
 ) -> Model:
@@ -106,6 +114,11 @@ def fit_untagged(
         diagnostics = asdict(totals.posterior.diagnostics) | {
             "converged": totals.posterior.diagnostics.converged
         }
+    scores, told_apart = _left_out(totals), _told_apart(totals)
+    if scores and scores["calibrated_error"] >= scores["prior_error"]:
+        unmoved = _held_to_prior(spec, totals)
+        scores["held"] = ["growth", "mortality", "recruitment"] if unmoved else []
+        totals, told_apart = (unmoved, []) if unmoved else (totals, told_apart)
     warn_of_disagreement(table := _agreement(spec, totals))
     draws = as_chains({str(name): flat_draws(earlier, str(name)) for name in earlier.posterior}, sampler)
     posterior = xr.Dataset(
@@ -126,8 +139,8 @@ def fit_untagged(
         "sampler": asdict(sampler) | {"method": "normal approximation" if approximate else "NUTS"},
         "diagnostics": diagnostics,
         "agreement": table.to_dict("records"),
-        "left_out": _left_out(totals),
-        "told_apart": _told_apart(totals),
+        "left_out": scores,
+        "told_apart": told_apart,
         "shifts": {
             x: {"mean": values[..., at].mean(), "sd": values[..., at].std()}
             for at, x in enumerate(totals.shifts)

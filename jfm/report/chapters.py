@@ -102,10 +102,10 @@ def validation_chapter(validation: Validation) -> Chapter:
         f"{model['mae']:.2f} {unit} on average. Assuming no change misses by {unchanged['mae']:.2f}, and the "
         f"model without climate terms by {plain['mae']:.2f}.",
         f"Predictions run {abs(model['bias']):.2f} {unit} {direction}, and {model['coverage_pct']:.0f}% of "
-        "plots fall inside their 90% interval. Scores flatter a model that was fitted on the same plots.",
+        "plots fall inside their 90% interval.",
     ]
     if unscored := int((~validation.plots["scored"]).sum()):
-        answer.append(f"Intervals not scored, since trees were cut, lost or missed: {unscored:,}.")
+        answer.append(f"Intervals not scored, since trees were cut, lost, missed or mistyped: {unscored:,}.")
     numbers = [
         ("Mean absolute error", f"{model['mae']:.2f} {unit}", f"no change: {unchanged['mae']:.2f}"),
         ("Bias", f"{number(model['bias_pct'], 5)}%", "of the observed basal area"),

@@ -25,6 +25,7 @@ _TOLD = {
     *("history", "shared_fire", "sampled", "estimated_saplings", "estimated_climates", "climate_share"),
     *("members", "report_years", "table_years", "warnings", "sources"),
 }
+_UNSHOWN = ("warnings", "sources", "fitted_visits")
 
 
 def setting(value: Any) -> str:
@@ -99,7 +100,7 @@ def record(info: Mapping[str, Any]) -> list[tuple[str, str]]:
     forest, sources = "economics" in info, info.get("sources", {})
     lines = list(_forest(info)) if forest else []
     for name, value in info.items():
-        skipped = name in _TOLD or isinstance(value, Mapping) if forest else name in ("warnings", "sources")
+        skipped = name in _TOLD or isinstance(value, Mapping) if forest else name in _UNSHOWN
         if not skipped and setting(value) not in ("", "None"):
             lines.append((name.replace("_", " "), setting(value)))
     lines += [("input", f"{name} (SHA-256 {digest[:16]}…)") for name, digest in sources.items()]

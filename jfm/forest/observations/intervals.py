@@ -8,10 +8,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from jfm.forest.observations.listing import what_is_listed
+from jfm.forest.observations.screening import Screening, screen
 from jfm.forest.smallest import tallied_from
 from jfm.forest.spec import Spec
 from jfm.forest.stands import Tally, accumulate
-from jfm.io.inventory.pairs import Links, intervals, linked_pairs, possible_growth
+from jfm.io.inventory.pairs import possible_growth
 from jfm.io.inventory.read import Inventory
 from jfm.models.forest.random_effects import PERIOD_YEARS
 from jfm.models.forest.stand import tree_area
@@ -25,20 +26,7 @@ CHANGED_SHARE = 0.1
 # A stand held about this many times the trees that went on to live through a period.
 _WITH_THE_DEAD = 1.07
 _COLUMNS = ["plot", "year_start", "species", "dbh_start", "dbh_end", "trees_per_ha", "fate", "growth_ok"]
-
-
-def _pairs(inventory: Inventory) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Intervals between visits, but for those in which no tag is found again."""
-    spans = intervals(inventory)
-    if spans.empty:
-        return spans, pd.DataFrame(columns=_COLUMNS)
-    trees = linked_pairs(inventory, Links(inventory))
-    old = trees["first"] >= 0
-    counts = trees.assign(old=old, found=old & (trees["last"] >= 0)).groupby(["plot", "year_start"])
-    counts = counts[["old", "found"]].sum().reindex(pd.MultiIndex.from_frame(spans[["plot", "year_start"]]))
-    # An empty plot's new trees are news only where trees are followed at all.
-    followed = (counts["found"] > 0) | (~(counts["old"] > 0) & (counts["found"].sum() > 0))
-    return spans[followed.to_numpy()], trees[_COLUMNS]
+_COLUMNS += ["unlisted_death"]
 
 
 def _past(live: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -55,6 +43,7 @@ def _past(live: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         trees_per_ha=live["trees_per_ha"] * _WITH_THE_DEAD,
         fate=np.where(cored, "survivor", "standing"),
         growth_ok=cored & possible_growth(start, end, np.array(PERIOD_YEARS)),
+        unlisted_death=False,
     )
     spans = trees[["plot", "year_start", "year"]].drop_duplicates().rename(columns={"year": "year_end"})
     return spans, trees[_COLUMNS]
@@ -63,7 +52,7 @@ def _past(live: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
 def _lone(live: pd.DataFrame, visits: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Visits that start no interval. They still show which saplings stand under which trees."""
     trees = live.merge(visits).rename(columns={"year": "year_start", "dbh_cm": "dbh_start"})
-    trees = trees.assign(dbh_end=np.nan, fate="standing", growth_ok=False)
+    trees = trees.assign(dbh_end=np.nan, fate="standing", growth_ok=False, unlisted_death=False)
     return visits.rename(columns={"year": "year_start"}).assign(year_end=np.nan), trees[_COLUMNS]
 
 
@@ -74,26 +63,33 @@ class Remeasurements:
         limit: the smallest diameter that counts; tallied: that from which the first visit's trees are listed;
         whole: no trees to speak of were cut, lost or missed; and the columns of `what_is_listed`.
     trees: species, dbh_start, dbh_end, trees_per_ha, fate and growth_ok, by guild (`group`) and interval.
+    screening: every interval of the inventory, with the errors that keep some out of `intervals`.
     new_saplings: counts by interval and guild, of those species alone that the plot had already.
     """
 
     spec: Spec
     intervals: pd.DataFrame
     trees: pd.DataFrame
+    screening: Screening
     new_saplings: pd.DataFrame | None = None
 
     @staticmethod
     def of(inventory: Inventory, spec: Spec, limits: pd.Series, lone: bool = False) -> "Remeasurements":
         """`limits` are those of `measured_from`. With `lone`, plots without an interval are kept too."""
-        parts = {"pair": _pairs(inventory)}
+        screening = screen(inventory)
+        every = screening.intervals
+        paired = every.loc[every["followed"], ["plot", "year_start", "year_end"]]
+        parts = {"pair": (paired.join(every["deaths"]), screening.trees[_COLUMNS])}
         live = inventory.trees[inventory.trees["status"] == "live"].fillna({"year": 0.0})
-        visits, paired = inventory.visits.fillna({"year": 0.0}), parts["pair"][0]
+        visits = inventory.visits.fillna({"year": 0.0})
         if live["increment_cm"].notna().any():
             ends = pd.MultiIndex.from_frame(paired[["plot", "year_end"]])
             parts["past"] = _past(live[~pd.MultiIndex.from_frame(live[["plot", "year"]]).isin(ends)])
         if lone:
             last = visits.drop_duplicates("plot", keep="last")
-            parts["lone"] = _lone(live, last[~last["plot"].isin(paired["plot"])])
+            parts["lone"] = _lone(
+                live, last[~last["plot"].isin(every["plot"][every["followed"] | ~every["sound"]])]
+            )
 
         keys, spans, trees, count = ["plot", "year_start"], [], [], 0
         for kind, (own, rows) in parts.items():
@@ -105,7 +101,8 @@ class Remeasurements:
         table["years"] = table["year_end"] - table["year_start"]
         table["limit"] = limits.reindex(table["plot"]).to_numpy()
         rows = pd.concat(trees or [parts["pair"][1].assign(interval=0)], ignore_index=True)
-        return _settled(spec, inventory, table, rows.drop(columns=keys))
+        table, rows = _settled(spec, inventory, table, rows.drop(columns=keys))
+        return Remeasurements(spec, table, rows, screening).with_trees(rows)
 
     def select(self, kept: np.ndarray) -> "Remeasurements":
         """Only the intervals that `kept` marks."""
@@ -116,9 +113,8 @@ class Remeasurements:
             return rows.assign(interval=number[rows["interval"].to_numpy()])
 
         counted = None if self.new_saplings is None else among(self.new_saplings)
-        return Remeasurements(
-            self.spec, self.intervals[kept].reset_index(drop=True), among(self.trees), counted
-        )
+        spans = self.intervals[kept].reset_index(drop=True)
+        return replace(self, intervals=spans, trees=among(self.trees), new_saplings=counted)
 
     def with_spec(self, spec: Spec) -> "Remeasurements":
         return replace(self, spec=spec)
@@ -169,7 +165,9 @@ def tree_weights(tally: Tally, overstorey_cm: float, stands: int) -> tuple[np.nd
     return np.fmax(sapling, larger), larger
 
 
-def _settled(spec: Spec, inventory: Inventory, spans: pd.DataFrame, trees: pd.DataFrame) -> Remeasurements:
+def _settled(
+    spec: Spec, inventory: Inventory, spans: pd.DataFrame, trees: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     kinds = dict.fromkeys(("dbh_start", "dbh_end", "trees_per_ha"), float)
     trees = trees.astype(kinds | {"growth_ok": bool, "interval": int, "fate": "category", "species": object})
     trees["fate"] = trees["fate"].cat.set_categories([*OLD_TREES, "recruit", "ingrowth", "missed"])
@@ -186,11 +184,13 @@ def _settled(spec: Spec, inventory: Inventory, spans: pd.DataFrame, trees: pd.Da
     trees = trees[trees["dbh_start"].fillna(trees["dbh_end"]) >= limit]
 
     area = trees["trees_per_ha"] * tree_area(trees["dbh_start"].fillna(trees["dbh_end"]))
-    moved, old = trees["fate"].isin(("cut", "lost", "missed")), trees["dbh_start"].notna()
+    moved = trees["fate"].isin(("cut", "lost", "missed")) & ~trees["unlisted_death"]
+    old, trusted = trees["dbh_start"].notna(), spans.pop("deaths").eq(True)
     changed, whole, start, stems = (
         np.bincount(trees["interval"], values, len(spans))
         for values in (area * moved, area, area * old, trees["trees_per_ha"] * old)
     )
     spans = spans.join(what_is_listed(inventory.plots, spans, start, stems))
+    spans["deaths"] &= trusted
     spans["whole"] = changed <= CHANGED_SHARE * whole
-    return Remeasurements(spec, spans, trees).with_trees(trees)
+    return spans, trees.drop(columns="unlisted_death")

@@ -11,7 +11,6 @@ from jfm.forest.observations.listing import what_is_listed
 from jfm.forest.places import places_of
 from jfm.forest.spec import Spec
 from jfm.forest.stands import Tally
-from jfm.io.inventory.pairs import intervals
 from jfm.io.inventory.read import Inventory
 from jfm.io.inventory.records import basal_areas
 from jfm.projection.stand_inputs import cut_trees
@@ -33,7 +32,7 @@ class Cases:
 
 def _steps(inventory: Inventory, followed: Remeasurements) -> pd.DataFrame:
     """Successive visits, whether over a tenth was `cut` between them, and whether the plot stayed `whole`."""
-    steps, trees, keys = intervals(inventory), inventory.trees, ["plot", "year_start"]
+    steps, trees, keys = followed.screening.intervals.copy(), inventory.trees, ["plot", "year_start"]
     if steps.empty:
         raise InputError("No plot was visited twice. Give two or more dated visits of the same plots.")
     standing, felled = (
@@ -60,7 +59,7 @@ def _from_one_visit(steps: pd.DataFrame, start: str | float) -> pd.DataFrame:
         raise InputError(f"No plot has two visits from {start} on. Give an earlier start, or first.")
     anew = steps.groupby("plot")["cut"].shift(fill_value=True)
     runs = steps.groupby(anew.cumsum())
-    return steps.assign(year_start=runs["year_start"].transform("first"), whole=runs["whole"].cummin())
+    return steps.assign(year_start=runs["year_start"].transform("first"), **runs[["whole", "sound"]].cummin())
 
 
 def cases_of(
@@ -69,13 +68,15 @@ def cases_of(
     spec: Spec = followed.spec
     steps = _steps(inventory, followed)
     steps = (steps if start == "previous" else _from_one_visit(steps, start)).reset_index(drop=True)
-    if not steps["whole"].any():
+    if not steps["sound"].any():
+        raise InputError(f"No interval can be scored. {' '.join(followed.screening.warnings)}")
+    if not (whole := steps["whole"] & steps["sound"]).any():
         warn("Every interval had trees cut, lost or missed, so the scores blame the model for those too.")
     rows = steps[["plot", "year_start", "year_end"]].assign(
         years=steps["year_end"] - steps["year_start"],
         limit=limits.reindex(steps["plot"]).to_numpy(),
         counted=lambda rows: np.maximum(rows["limit"], min_dbh),
-        scored=steps["whole"] | ~steps["whole"].any(),
+        scored=whole if whole.any() else steps["sound"],
         kind="pair",
     )
     live = inventory.trees[inventory.trees["status"] == "live"]

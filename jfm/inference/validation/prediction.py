@@ -148,7 +148,7 @@ def tally_departures(experiment: Experiment, covariates: Covariates, cases: Case
 def _with_rows_at(model: Model, limits: np.ndarray) -> Model:
     """A limit between two rows would count trees before they have reached it, so it gets a row of its own."""
     rows = np.array(model.spec.grid.diameters)
-    new = [float(limit) for limit in np.unique(limits)[:3] if np.abs(rows - limit).min() > 0.1]
+    new = [float(limit) for limit in np.unique(limits) if np.abs(rows - limit).min() > 0.1]
     # A row close under the limit lets the trees that are about to pass it do so in time.
     new += [limit - 1.2 for limit in new if limit > model.spec.overstorey_cm + 2]
     return replace(model, spec=replace(model.spec, rows=[*new, *model.spec.rows])) if new else model
@@ -179,6 +179,7 @@ def predict(
     model = _with_rows_at(model, np.maximum(limits.to_numpy(), min_dbh))
     followed = Remeasurements.of(inventory, model.spec, limits)
     cases = cases_of(inventory, followed, limits, min_dbh, start)
+    followed.screening.report()
     if members is None:
         members = _MEMBERS if len(cases.rows) <= _MANY_CASES else _MEMBERS_OF_MANY
     settings = Settings(

@@ -14,6 +14,7 @@ from jfm.forest.model import Model, climate_zeroed
 from jfm.forest.published import load_model
 from jfm.forest.stands import stand_tables
 from jfm.inference.validation import scores
+from jfm.inference.validation.overlap import warn_of_overlap
 from jfm.inference.validation.prediction import forecast_cases, predict
 from jfm.io.inventory.read import read_inventory
 from jfm.io.kinds import InventoryLike, PlotsLike, Tabular
@@ -37,7 +38,7 @@ class Validation:
     plots: a row for each prediction: observed, predicted with its 90% interval, the value at the start, the
         prediction without climate terms, whether the row is scored, its CRPS, and the observation's quantile.
         A row is not scored when over a tenth of its basal area was cut, lost or missed, which no growth
-        model foresees.
+        model foresees, or when a year or a diameter looks mistyped.
     scores: error, bias, coverage, width and CRPS of the model, of it without climate terms, and of no change.
     classes: by group and diameter class, the mean observed with its standard error, the mean predicted,
         and each method's RMSE over plots.
@@ -127,6 +128,7 @@ def validate(
         )
         found = predict(inventory, fitted, min_dbh or 0, start, history, members, seed, audit, progress)
         cases, experiment, table, forecast, tallied = found
+        warn_of_overlap(fitted, inventory, cases.rows[cases.rows["scored"]])
         fitted, members = experiment.model, experiment.settings.members
         spec, count = fitted.spec, len(cases.rows)
         # Common random numbers under other coefficients, so a few members show the difference.

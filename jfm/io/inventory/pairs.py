@@ -5,6 +5,7 @@ import pandas as pd
 
 from jfm.errors import InputError, warn
 from jfm.io.inventory.records import SAPLING_LIMIT_CM, Inventory
+from jfm.io.inventory.tags import tag_holders
 
 FATES = ("survivor", "death", "cut", "lost", "recruit", "ingrowth", "missed")
 
@@ -48,7 +49,8 @@ class Links:
         self.has_later = np.append(follows, False)[self.visit]
 
         self.tagged = (trees["tree"] != "").to_numpy()
-        tag = pd.factorize(trees["tree"])[0]
+        self.holder = tag_holders(inventory)
+        tag = pd.factorize(pd.factorize(trees["tree"])[0] + self.holder * len(trees))[0]
         tree = np.where(self.tagged, self.plot * (len(trees) + 1) + tag, -1 - np.arange(len(trees)))
         self.duplicate = pd.DataFrame({"tree": tree, "visit": self.visit}).duplicated(keep=False).to_numpy()
         # Nobody can say which of two trees with one tag is which, so neither is followed.

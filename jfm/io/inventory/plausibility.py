@@ -5,6 +5,7 @@ import pandas as pd
 from jfm.errors import warn
 from jfm.io.inventory.records import Inventory, basal_areas
 from jfm.io.inventory.species import species_table
+from jfm.io.inventory.tags import tag_holders
 from jfm.io.tables.table import listing
 
 _DENSEST = 150  # m²/ha: few forests but redwoods reach it
@@ -39,6 +40,8 @@ def warn_if_implausible(inventory: Inventory, name: str) -> None:
             "Codes under 300 count as conifers, and the rest as other hardwoods."
         )
     repeated = (trees["tree"] != "") & trees.duplicated(["plot", "year", "tree"])
+    if repeated.any():
+        repeated &= trees.assign(holder=tag_holders(inventory)).duplicated(["plot", "year", "tree", "holder"])
     if repeated.any():
         warn(
             f"{inventory.place(int(repeated.argmax()))}: the tag {trees['tree'][repeated.idxmax()]} is "

@@ -85,3 +85,14 @@ def test_crps_and_coverage_of_a_normal_forecast():
     exact = observed * (2 * stats.norm.cdf(observed) - 1) + 2 * stats.norm.pdf(observed) - 1 / np.sqrt(np.pi)
     assert found["crps"].mean() == pytest.approx(exact.mean(), rel=0.01)
     assert found["observed"].between(found["q05"], found["q95"]).mean() == pytest.approx(0.9, abs=0.015)
+
+
+@pytest.mark.slow
+def test_every_plots_own_limit_counts_no_tree_before_it_gets_there():
+    limits = {"p000": 5.0, "p001": 7.5, "p002": 10.0, "p003": 11.3, "p004": 12.7, "p005": 17.0}
+    plots = PLOTS.assign(min_dbh_cm=PLOTS["plot"].map(limits))
+    together, alone = (
+        jfm.validate(TREES[TREES["plot"].isin(own["plot"])], own, members=256).plots.query("plot == 'p005'")
+        for own in (plots, plots[-1:])
+    )
+    np.testing.assert_allclose(together["predicted"], alone["predicted"], rtol=0.003)
