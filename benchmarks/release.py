@@ -1,6 +1,6 @@
 """This checkout against an earlier release, by the functions and commands that both have.
 
-Each version has a process of its own, which runs every case once to compile it. The two then take turns, and a
+Each version has a process of its own, which runs every case once to compile it. The two then take turns. A
 ratio is the median over the turns. Commands are timed whole, in a new process each. It needs the git history.
 """
 
