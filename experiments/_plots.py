@@ -81,7 +81,7 @@ def real_plots(data, every=1):
     return Plots(inventory, ids, *(table[table["plot"].isin(ids["understorey"])] for table in tables))
 
 
-def uncut(data, name, treated=False):
+def long_record(data, name, treated=False):
     """A long record, without the plots that were logged or girdled; or those alone."""
     inventory = jfm.read_inventory(data / "records" / name)
     plots = pd.read_csv(data / "records" / name / "plots.csv", dtype={"plot": str})
@@ -92,7 +92,7 @@ def departures_of_records(data, spec, point, ranges):
     """How the tagged records depart from `point`. Only they have close neighbours and many decades."""
     tables = []
     for name in ("lyford", "hemlock", "umbs_ages"):
-        inventory = uncut(data, name)
+        inventory = long_record(data, name)
         record = gather(inventory, spec)[0]
         site = site_values(inventory.plots.loc[record.intervals["plot"]], ranges["mean"], (), None)
         spans = record.intervals.assign(plot=name + record.intervals["plot"])

@@ -8,7 +8,7 @@ import warnings
 from dataclasses import replace
 
 import pandas as pd
-from _plots import uncut
+from _plots import long_record
 from _setup import arguments
 
 import jfm
@@ -57,7 +57,7 @@ args = arguments(__doc__, rival="A model file to score beside the default.")
 warnings.simplefilter("ignore", jfm.JfmWarning)
 MEMBERS = 16 if args.quick else 256
 names = ["umbs_ages"] if args.quick else ["lyford", "hubbard_w6", "hemlock", "umbs_50yr", "umbs_ages"]
-records = {name: uncut(args.data, name) for name in names}
+records = {name: long_record(args.data, name) for name in names}
 models = {"default": "default"} | ({"rival": args.rival} if args.rival else {})
 show(
     "from_the_first_visit",
@@ -69,7 +69,7 @@ show(
 )
 
 if not args.quick:
-    opened = uncut(args.data, "hemlock", treated=True)
+    opened = long_record(args.data, "hemlock", treated=True)
     show("hemlock_opened", {label: score(last_visits(opened, x, start=2009)) for label, x in models.items()})
     show(
         "lyford_from_about_1991",

@@ -83,7 +83,7 @@ def _woody(parts: dict[str, np.ndarray]) -> np.ndarray:
     return parts["wood"] + parts["bark"] + parts["branches"]
 
 
-def _guild_masses(spec: Spec, scale: str) -> dict[str, Float[np.ndarray, "row group"]]:
+def _guild_masses(spec: Spec, scale: str) -> dict[str, Float[np.ndarray, "row guild"]]:
     masses, likes = _masses(spec.grid.diameters), spec.guild_likes
     parts = {
         part: np.stack([np.mean([masses[x][part] for x in JENKINS_GROUPS[like]], 0) for like in likes], 1)
@@ -96,7 +96,7 @@ def _guild_masses(spec: Spec, scale: str) -> dict[str, Float[np.ndarray, "row gr
     return {part: kilograms * fia / _woody(parts) for part, kilograms in parts.items()}
 
 
-def woody_biomass(spec: Spec, scale: str) -> Float[np.ndarray, "row group"]:
+def woody_biomass(spec: Spec, scale: str) -> Float[np.ndarray, "row guild"]:
     """Dry kg above ground in one tree, without foliage."""
     return _woody(_guild_masses(spec, scale))
 

@@ -13,7 +13,7 @@ from jfm.io.units import CM_PER_INCH
 COLUMNS = ("group", "size", "min_dbh_cm", "min_dbh_in", "max_dbh_cm", "max_dbh_in")
 
 
-def in_group(spec: Spec, name: str) -> Bool[np.ndarray, " group"] | None:
+def in_group(spec: Spec, name: str) -> Bool[np.ndarray, " guild"] | None:
     """The guilds that a name covers: a group or a guild, a paper's group, a commercial group, or all."""
     name = name.strip().lower()
     own = np.array([name == guild.lower() for guild in spec.guilds])
@@ -59,7 +59,7 @@ def sizes_of(table: Table, spec: Spec) -> Bool[np.ndarray, "entry row"]:
     return rows
 
 
-def cells_of(table: Table, spec: Spec) -> Bool[np.ndarray, "entry row group"]:
+def cells_of(table: Table, spec: Spec) -> Bool[np.ndarray, "entry row guild"]:
     """The cells that each row of a table covers, from `group` and `sizes_of`.
 
     A column that is absent covers everything.

@@ -197,7 +197,7 @@ class Spec:
     def terms(self, equation: str) -> tuple[Term, ...]:
         return tuple(self._parse(equation, text)[0] for text in getattr(self, equation))
 
-    def applies(self, equation: str) -> Bool[np.ndarray, "group term"]:
+    def applies(self, equation: str) -> Bool[np.ndarray, "guild term"]:
         return np.array([self._parse(equation, text)[1] for text in getattr(self, equation)]).T
 
     def _parse(self, equation: str, text: str) -> tuple[Term, list[bool]]:

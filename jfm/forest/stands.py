@@ -56,7 +56,7 @@ def accumulate(index: tuple[np.ndarray, ...], values: np.ndarray, shape: tuple[i
     return sums.astype(float, copy=False).reshape(shape)
 
 
-def stand_tables(spec: Spec, tally: Tally, stands: int) -> Float[np.ndarray, "row group stand"]:
+def stand_tables(spec: Spec, tally: Tally, stands: int) -> Float[np.ndarray, "row guild stand"]:
     """Share each tree between the rows on either side, so that both stems and basal area are kept.
 
     A tree beyond the last row keeps its basal area, as more than one tree of that row.
@@ -73,7 +73,7 @@ def stand_tables(spec: Spec, tally: Tally, stands: int) -> Float[np.ndarray, "ro
 
 def species_predictors(
     spec: Spec, tally: Tally, stands: int, effects: pd.DataFrame
-) -> dict[str, Float[np.ndarray, "group stand"]]:
+) -> dict[str, Float[np.ndarray, "guild stand"]]:
     """The mean effect of each guild's species in each stand, by basal area, and whether it is absent.
 
     Where species are tracked, each kind has those of its guild, and the effects of its own under

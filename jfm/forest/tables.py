@@ -96,7 +96,7 @@ _LETHAL_SEVERITY = {
 _SEVERITIES = ((0.40, 0.25, 0.20, 0.10, 0.05), (0.30, 0.25, 0.20, 0.15, 0.10))
 
 
-def fire_lethality(diameters: Sequence[float], likes: Sequence[str]) -> Float[np.ndarray, "row 2 group"]:
+def fire_lethality(diameters: Sequence[float], likes: Sequence[str]) -> Float[np.ndarray, "row 2 guild"]:
     """The probability that a fire kills a tree, under S1 and S2."""
     at_least = np.cumsum(np.array(_SEVERITIES)[:, ::-1], axis=1)[:, ::-1]
     sizes = np.searchsorted(_FIRE_SIZE_EDGES, diameters, side="right")

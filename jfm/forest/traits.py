@@ -64,9 +64,10 @@ def regrowth_traits(diameters: Sequence[float], traits: Sequence[str]) -> Traits
     sprouts = np.array([[np.interp(diameters, _STUMPS, rule) for rule in pair] for pair in rules])
     # Without a guild of their own, pioneers are among the other hardwoods.
     pioneer = np.array(traits) == ("pioneers" if "pioneers" in traits else "OA")
-    seeding = np.array([1.0 if trait in _SPROUTS else _CONIFER_SEEDING for trait in traits])
-    return Traits(sprouts.transpose(1, 2, 0), 1.0 * pioneer, seeding)  # type: ignore[arg-type]
+    conifer = np.array([trait not in _SPROUTS for trait in traits])
+    seeding = np.where(conifer, _CONIFER_SEEDING, 1.0)
+    return Traits(sprouts.transpose(1, 2, 0), 1.0 * pioneer, 1.0 * conifer, seeding)  # type: ignore[arg-type]
 
 
-def bark_logits(traits: Sequence[str]) -> Float[np.ndarray, "3 group"]:
+def bark_logits(traits: Sequence[str]) -> Float[np.ndarray, "3 guild"]:
     return np.array([_BARK.get(trait, _RED_MAPLE) for trait in traits]).T

@@ -11,6 +11,7 @@ class Conventions:
     climate_share: how much of a change in climate is effective, or None if that is uncertain.
     account_errors: whether volumes, biomass and prices are uncertain.
     by_species: whether a stand's species and heights set its volume and biomass.
+    nested_effects: whether plots share random effects that last, so that a plot's history tells of its own.
     """
 
     limit_slack_cm: float = 0.5
@@ -19,6 +20,7 @@ class Conventions:
     climate_share: float | None = None
     account_errors: bool = True
     by_species: bool = True
+    nested_effects: bool = True
 
 
-FORMAT_1 = Conventions(0.0, False, False, 1.0, False, False)
+FORMAT_1 = Conventions(0.0, False, False, 1.0, False, False, False)

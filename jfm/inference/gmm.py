@@ -92,7 +92,7 @@ class EstimatingEquations:
     def __init__(
         self,
         cells: Observations,
-        free: Bool[np.ndarray, "group term"],
+        free: Bool[np.ndarray, "guild term"],
         spans: pd.DataFrame,
         custom: CustomPriors | None = None,
     ) -> None:

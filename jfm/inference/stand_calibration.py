@@ -64,7 +64,7 @@ def on_term(spec: Spec, equation: str, term: tuple[str, ...], guilds: Any = True
     return {equation: unit * mask * np.reshape(guilds, (-1, 1))}
 
 
-def summaries(spec: Spec) -> Float[np.ndarray, "total row group"]:
+def summaries(spec: Spec) -> Float[np.ndarray, "total row guild"]:
     """What is compared: basal area in all, by size and by group, and stems in thousands."""
     dbh, guilds = np.array(spec.grid.diameters), len(spec.guilds)
     size = np.searchsorted(list(SIZES.values()), dbh + 1e-6) - 1

@@ -17,7 +17,7 @@ class Classes(NamedTuple):
     """labels: each class's group and size, as a schedule names them. cells: 1 where it has trees."""
 
     labels: pd.DataFrame
-    cells: Float[np.ndarray, "kind row group"]
+    cells: Float[np.ndarray, "kind row guild"]
 
 
 def _listed(names: str | Sequence[str]) -> list[str]:

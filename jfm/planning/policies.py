@@ -22,7 +22,7 @@ from jfm.projection.scenarios.harvests import planting
 from jfm.projection.scenarios.schedules import row_edges
 
 Values = Float[np.ndarray, "*decision value"]
-Cells = Float[np.ndarray, "kind row group"]
+Cells = Float[np.ndarray, "kind row guild"]
 
 # What 1 stands for in a rule: m²/ha of residual, m³/ha of least volume, and priority.
 RESIDUAL, VOLUME, _PRIORITY = 20.0, 100.0, 4.0
@@ -30,7 +30,7 @@ RESIDUAL, VOLUME, _PRIORITY = 20.0, 100.0, 4.0
 _OPEN_ROWS = 2
 
 
-def _spread(cells: Cells, values: Float[Array, "kind cut"]) -> Float[Array, "row group cut"]:
+def _spread(cells: Cells, values: Float[Array, "kind cut"]) -> Float[Array, "row guild cut"]:
     return jnp.einsum("krg,kc->rgc", cells, values, precision="highest")
 
 
@@ -38,7 +38,7 @@ class Shares(eqx.Module):
     """A share for each class of trees, and then one for each planting, of its most `seedlings`."""
 
     cells: Cells
-    seedlings: Float[np.ndarray, "planting group"]
+    seedlings: Float[np.ndarray, "planting guild"]
 
     @staticmethod
     def of(spec: Spec, classes: Classes, plant: Mapping[str, float]) -> "Shares":
@@ -57,7 +57,7 @@ class Shares(eqx.Module):
     def cuts(self, values: Float[Array, "value cut"]) -> Cuts:
         return Cuts(_spread(self.cells, values[: len(self.cells)]), jnp.zeros(values.shape[1]))
 
-    def planted(self, values: Float[Array, "value cut"]) -> Float[Array, "group cut"] | None:
+    def planted(self, values: Float[Array, "value cut"]) -> Float[Array, "guild cut"] | None:
         if not len(self.seedlings):
             return None
         return jnp.einsum("pg,pc->gc", self.seedlings, values[len(self.cells) :], precision="highest")

@@ -48,7 +48,7 @@ def posterior_draws(model: Model, seed: int, climate_share: float | None = None)
     last = functools.partial(posterior_values, model, seed=seed)
     variation = VarianceComponents(**{each.name: last(each.name) for each in fields(VarianceComponents)})
     nested = regrowth = None
-    if model.has_levels:
+    if model.conventions.nested_effects:
         nested = NestedEffects(
             *(np.stack([last(f"{rate}_{x.name}") for rate in RATES]) for x in fields(NestedEffects))
         )

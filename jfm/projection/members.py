@@ -45,7 +45,7 @@ class Stands(eqx.Module):
     trees: Trees
     measured: ByRow
     estimated: ByRow | None
-    site: Mapping[str, Float[Array, "*group member"]]
+    site: Mapping[str, Float[Array, "*guild member"]]
     soil: ByMember
     span: ByMember
     key: Key
@@ -66,7 +66,7 @@ class Draws(eqx.Module):
     transfer: see `Normals`. char: a factor on the char height of surface fires. number: the draw's own.
     """
 
-    coefficients: dict[str, Float[Array, "_ group member"]]
+    coefficients: dict[str, Float[Array, "_ guild member"]]
     leaves: dict[str, dict[str, Float[Array, "... member"]]]
     number: Integer[Array, " member"]
     recruitment_sd: ByGuild
@@ -124,9 +124,9 @@ class Config(eqx.Module):
     sampled_fire: bool = eqx.field(static=True)
     years: Integer[Array, " year"]
     start_year: Integer[Array, ""]
-    lethal: Float[Array, "row 2 group"]
-    bark: Float[Array, "3 group"] | None
-    underburn: Float[Array, "3 group"] | None
+    lethal: Float[Array, "row 2 guild"]
+    bark: Float[Array, "3 guild"] | None
+    underburn: Float[Array, "3 guild"] | None
     traits: Traits
     volume: FittedVolume | PrintedVolume
     market: Market

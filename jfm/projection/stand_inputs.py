@@ -111,7 +111,7 @@ def history(
 ) -> PlotEffects | None:
     """For stands that start from `plot` in `year`, or None if no plot has a past that the model can use."""
     cored = inventory.trees["increment_cm"].notna().any()
-    if not model.has_levels or not (cored or inventory.visits["plot"].duplicated().any()):
+    if not (model.conventions.nested_effects and (cored or inventory.visits["plot"].duplicated().any())):
         return None
     data = Remeasurements.of(inventory, model.spec, limits)
     site = site_values(inventory.plots.loc[data.intervals["plot"]], model.ranges["mean"], (), model.locality)
@@ -128,7 +128,7 @@ def cut_trees(inventory: Inventory) -> pd.DataFrame:
 
 def stumps(
     model: Model, inventory: Inventory, starts: pd.DataFrame
-) -> Float[np.ndarray, "row group stand"] | None:
+) -> Float[np.ndarray, "row guild stand"] | None:
     """The trees recorded as cut at each start. They count for less as their regrowth has had time to show."""
     if not model.spec.regrowth or not (inventory.trees["status"] == "cut").any():
         return None

@@ -14,7 +14,7 @@ from jfm.forest.stands import accumulate, row_below
 from jfm.models.forest.likelihood import TYPICAL_GROWTH
 from jfm.models.forest.stand import tree_area
 
-ByGuild = Float[np.ndarray, "group interval"]
+ByGuild = Float[np.ndarray, "guild interval"]
 
 _LARGEST_RECRUIT_CM = 10.5
 """Trees that pass a higher limit left the first row too long ago to say how many enter it today."""
@@ -79,7 +79,7 @@ def _reaching(moving: np.ndarray, deaths: np.ndarray, first: np.ndarray) -> ByGu
     return np.where(np.arange(len(moving))[:, None, None] < first, moving / (moving + deaths), 1).prod(0)
 
 
-def _familiar_share(data: Remeasurements) -> Float[np.ndarray, "group 1"]:
+def _familiar_share(data: Remeasurements) -> Float[np.ndarray, "guild 1"]:
     new = data.with_fate("recruit")
     keys, had = ["interval", "species"], data.old
     had = had[had["interval"].isin(new["interval"].unique())]

@@ -30,9 +30,9 @@ from jfm.models.forest.stand import (
 from jfm.models.forest.terms import Term, evaluate, scaled, substitute
 from jfm.models.forest.thinning import ceiling_of, filled, thinning
 
-Coefficients = Float[np.ndarray, "group term"]
-Site = dict[str, Float[np.ndarray, "*group interval"]]
-Tables = Float[np.ndarray, "row group interval"]
+Coefficients = Float[np.ndarray, "guild term"]
+Site = dict[str, Float[np.ndarray, "*guild interval"]]
+Tables = Float[np.ndarray, "row guild interval"]
 Index = Integer[np.ndarray, " tree"]
 
 _STANDS = 512
@@ -43,7 +43,7 @@ class PointEstimate(NamedTuple):
 
     coefficients: dict[str, Coefficients]
     species: pd.DataFrame
-    recruitment_sd: Float[np.ndarray, " group"]
+    recruitment_sd: Float[np.ndarray, " guild"]
     custom: dict[str, CustomRate]
 
     @staticmethod
@@ -105,7 +105,7 @@ class Covariates:
     def __init__(
         self,
         spec: Spec,
-        tables: Float[np.ndarray, "row group interval"],
+        tables: Float[np.ndarray, "row guild interval"],
         site: Site,
         start: "tuple[Covariates, np.ndarray] | None" = None,
     ) -> None:

@@ -136,7 +136,7 @@ class Remeasurements:
         columns = ("interval", "group", "dbh_start", "trees_per_ha", "species")
         return Tally(*(self.old[name].to_numpy() for name in columns))
 
-    def by_group(self, trees: pd.DataFrame, values: np.ndarray) -> Float[np.ndarray, "group interval"]:
+    def by_group(self, trees: pd.DataFrame, values: np.ndarray) -> Float[np.ndarray, "guild interval"]:
         index = (trees["group"].to_numpy(), trees["interval"].to_numpy())
         return accumulate(index, values, (len(self.spec.guilds), len(self.intervals)))
 

@@ -61,7 +61,7 @@ def what_is_listed(
     )
 
 
-def unlisted_tables(spec: Spec, tally: Tally, spans: pd.DataFrame) -> Float[np.ndarray, "row group interval"]:
+def unlisted_tables(spec: Spec, tally: Tally, spans: pd.DataFrame) -> Float[np.ndarray, "row guild interval"]:
     """The trees that a list lacks, at their mean size, and of the guilds that it has."""
     stems, area = (spans[name].to_numpy() for name in ("unlisted_stems", "unlisted_area"))
     listed = accumulate((tally.group, tally.stand), tally.weight, (len(spec.guilds), len(spans)))

@@ -95,10 +95,10 @@ class Mix:
     def _sums(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, np.flatnonzero(np.diff(self._cells, prepend=-1)), -1)
 
-    def by_guild(self, values: Float[np.ndarray, "*rest entry"]) -> Float[np.ndarray, "*rest group stand"]:
+    def by_guild(self, values: Float[np.ndarray, "*rest entry"]) -> Float[np.ndarray, "*rest guild stand"]:
         return self._sums(values).reshape(*values.shape[:-1], self.stand[-1] + 1, -1).swapaxes(-1, -2)
 
-    def mean(self, values: ByEntry, weights: ByEntry, pools: np.ndarray) -> Float[np.ndarray, "group stand"]:
+    def mean(self, values: ByEntry, weights: ByEntry, pools: np.ndarray) -> Float[np.ndarray, "guild stand"]:
         """By guild and stand. `pools` is true for the guilds that are taken together."""
         return pools @ self.by_guild(values * (weights + _TRACE)) / (pools @ self.by_guild(weights + _TRACE))
 

@@ -14,7 +14,7 @@ from jfm.io.units import CM_PER_INCH, KG_PER_POUND
 from jfm.models.forest.timber import M3_PER_CORD
 from jfm.models.forest.volume import MERCHANTABLE_CM
 
-ByCell = Float[np.ndarray, "row group"]
+ByCell = Float[np.ndarray, "row guild"]
 Limit: TypeAlias = float | tuple[float, float] | None
 """One diameter, or one for hardwoods and one for softwoods."""
 
@@ -78,7 +78,7 @@ def by_wood(limit: Limit, usual: tuple[float, ...]) -> Float[np.ndarray, " 2"]:
     return np.broadcast_to(np.array(usual if limit is None else limit, float), 2)
 
 
-def _over(dbh: Float[np.ndarray, " row"], limits: Float[np.ndarray, " group"]) -> ByCell:
+def _over(dbh: Float[np.ndarray, " row"], limits: Float[np.ndarray, " guild"]) -> ByCell:
     """The share of each row that is over a limit. A row stands for the trees that are nearest to it."""
     middles = (dbh[1:] + dbh[:-1]) / 2
     low, high = (

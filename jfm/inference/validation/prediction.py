@@ -36,7 +36,7 @@ from jfm.projection.settings import Settings
 from jfm.projection.simulate import last_trees
 from jfm.projection.stand_inputs import among_neighbours, stand_arrays, stand_keys, stumps
 
-Tables = Float[np.ndarray, "row group case"]
+Tables = Float[np.ndarray, "row guild case"]
 Areas = Float[np.ndarray, "case member"]
 
 _MEMBERS_AT_ONCE = 8192
@@ -82,7 +82,7 @@ def experiment_of(
             estimated=None if stands.estimated is None else stands.estimated * arriving,
         )
     past = None
-    if settings.history and model.has_levels:
+    if settings.history and model.conventions.nested_effects:
         known = followed.select(followed.intervals["plot"].isin(plots.index).to_numpy())
         own = plots.index.get_indexer(known.intervals["plot"])
         past = plot_effects_of(model, known, {name: values[own] for name, values in of_plots.items()}, starts)
@@ -128,14 +128,16 @@ def tally_departures(experiment: Experiment, covariates: Covariates, cases: Case
     cell = (row_below(spec.grid, trees.dbh), trees.group, trees.stand)
     growth, entry = (np.clip(growth[at], 0, 3) for at in (cell, spec.grid.overstorey))
     arriving, past = rows["arrivals"].to_numpy(), experiment.stands.past
+    heavy, weight = tree_weights(cases.first, spec.overstorey_cm, count)
     plots = Plots(
-        trees,
-        growth,
-        dying(hazard[cell])[0],
-        recruits * arriving,
-        ingrowth * arriving,
-        entry.mean(0),
-        *tree_weights(cases.first, spec.overstorey_cm, count),
+        trees=trees,
+        growth=growth,
+        mortality=dying(hazard[cell])[0],
+        recruits=recruits * arriving,
+        ingrowth=ingrowth * arriving,
+        entry_growth=entry.mean(0),
+        heavy=heavy,
+        weight=weight,
         counted=rows["counted"].to_numpy(),
         years=rows["years"].to_numpy(),
         known=np.zeros(count) if past is None else np.asarray(past.explained[0]),

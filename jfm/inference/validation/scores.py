@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jfm.forest.spec import Spec
 from jfm.models.forest.stand import tree_area
 
-Tables = Float[np.ndarray, "row group case"]
+Tables = Float[np.ndarray, "row guild case"]
 Areas = Float[np.ndarray, "case member"]
 
 _HORIZONS = {"up to 7": 0.0, "8 to 17": 7.5, "18 to 35": 17.5, "over 35": 35.5}

@@ -61,9 +61,13 @@ class Plots(NamedTuple):
     def between(self, first: int, last: int) -> "Plots":
         own = slice(*np.searchsorted(self.trees.stand, [first, last]))
         trees = self.trees.where(own)
-        by_plot = (values[first:last] for values in self[3:])
+        of_trees = {
+            "trees": trees._replace(stand=trees.stand - first),
+            "growth": self.growth[own],
+            "mortality": self.mortality[own],
+        }
         return Plots(
-            trees._replace(stand=trees.stand - first), self.growth[own], self.mortality[own], *by_plot
+            **of_trees, **{x: getattr(self, x)[first:last] for x in self._fields if x not in of_trees}
         )
 
 

@@ -15,7 +15,7 @@ from jfm.models.forest.stand import ByGuild, ByMember, Trees, by_guild, stand_su
 from jfm.models.fusion import materialize
 
 ByLitter = Float[Array, "litter member"]
-ByPart = Float[Array, "part group member"]
+ByPart = Float[Array, "part guild member"]
 Scalar = Float[Array, ""]
 
 FOUR_POOLS = ("carbon_aboveground", "carbon_fine_roots", "carbon_dead", "carbon_soil")
@@ -44,11 +44,11 @@ class CarbonCycle(eqx.Module):
     parts: tuple[str, ...] = eqx.field(static=True)
     yasso: Yasso
     decay: Decay
-    feeds: Float[Array, "litter group"]
-    stock: Float[Array, "part row group"]
-    bark: Float[Array, "row group"]
-    turnover: Float[Array, "litter group"]
-    timber: Float[Array, "row group"]
+    feeds: Float[Array, "litter guild"]
+    stock: Float[Array, "part row guild"]
+    bark: Float[Array, "row guild"]
+    turnover: Float[Array, "litter guild"]
+    timber: Float[Array, "row guild"]
     amplitude: Scalar
     crown_burnt: Scalar
     litter_burnt: Scalar
@@ -62,11 +62,11 @@ class CarbonCycle(eqx.Module):
     def _climate(self, temperature: ByMember, precipitation: ByMember) -> ByMember:
         return materialize(self.yasso.climate_effect(temperature, self.amplitude, precipitation))
 
-    def _in(self, per_tree: Float[Array, "part row group"], trees: Trees) -> ByPart:
+    def _in(self, per_tree: Float[Array, "part row guild"], trees: Trees) -> ByPart:
         sums = by_guild(per_tree, trees)
         return sums if self.factor is None else sums * self.factor[None]
 
-    def _litter(self, parts: ByPart, shares: Float[Array, "litter group"]) -> ByLitter:
+    def _litter(self, parts: ByPart, shares: Float[Array, "litter guild"]) -> ByLitter:
         """The litter that `shares` of each guild's `parts` make."""
         source = [PARTS.index("foliage" if part == "fine_roots" else part) for part in self.parts]
         shares = shares * (1 + (FINE_ROOTS_PER_FOLIAGE - 1) * self._of("fine_roots"))

@@ -39,7 +39,7 @@ def pc2fm_interval(maximum_c: Value, precipitation_mm: Value, elevation_m: Value
     return 0.232 + rain**2 * jnp.exp(reaction) + 52 * kelvin / rain**2
 
 
-def surface_deaths(logit: Float[Array, "3 group"], dbh: Float[Array, " row"], char: ByMember) -> Trees:
+def surface_deaths(logit: Float[Array, "3 guild"], dbh: Float[Array, " row"], char: ByMember) -> Trees:
     """logit P = a + b D + c H, for bark charred to H metres (Regelbrugge and Smith 1994).
 
     A fire is patchy, so this is the mean over heights that are lognormal about their mean, `char`.
@@ -93,7 +93,7 @@ class FireYear(eqx.Module):
     def burns(self) -> ByMember:
         return self._happens(self.chance)
 
-    def kills(self, lethal: Float[Array, "2 group"]) -> ByGuild:
+    def kills(self, lethal: Float[Array, "2 guild"]) -> ByGuild:
         """The share killed, given the probability that a fire is lethal under S1 and under S2."""
         mild, harsh = lethal[:, :, None]
         return self._happens(self.chance[None] * (mild + (harsh - mild) * self.severe[None]))

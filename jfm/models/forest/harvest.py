@@ -29,9 +29,9 @@ class Cuts(eqx.Module):
     by_stand: for cuts -1, -2 and so on, the cut that each stand of a per-stand plan makes in their place.
     """
 
-    shares: Float[Array, "row group cut"]
+    shares: Float[Array, "row guild cut"]
     residual: Float[Array, " cut"]
-    planted: Float[Array, "group cut"] | None = None
+    planted: Float[Array, "guild cut"] | None = None
     marking: Marking | None = None
     by_stand: Integer[Array, "entry stand"] | None = None
 
@@ -45,7 +45,7 @@ class Cuts(eqx.Module):
         """With one cut for each member."""
         return jax.tree.map(lambda x: _numbered(x, cut), Cuts(self.shares, self.residual, None, self.marking))
 
-    def plants(self, cut: Integer[Array, " member"]) -> Float[Array, "group member"] | None:
+    def plants(self, cut: Integer[Array, " member"]) -> Float[Array, "guild member"] | None:
         return None if self.planted is None else _numbered(self.planted, cut)
 
     def taken(

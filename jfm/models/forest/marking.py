@@ -52,8 +52,8 @@ class Marking(eqx.Module):
     priority: of the rest, the highest go first. least_volume: m³/ha, under which nothing is cut.
     """
 
-    first: Float[Array, "row group cut"]
-    priority: Float[Array, "row group cut"]
+    first: Float[Array, "row guild cut"]
+    priority: Float[Array, "row guild cut"]
     least_volume: Float[Array, " cut"]
 
     def taken(self, trees: Trees, shares: Trees, areas: Trees, volumes: Trees, spare: ByMember) -> Trees:

@@ -16,7 +16,7 @@ class Market(eqx.Module):
     discount_rate, price_trend: real, a year.
     """
 
-    prices: Float[Array, "row group"]
+    prices: Float[Array, "row guild"]
     discount_rate: Scalar
     cost_per_m3: Scalar
     cost_per_entry: Scalar

@@ -13,7 +13,7 @@ from jfm.models.arrays import Array
 from jfm.models.forest.stand import ByGuild, ByMember, SizeGrid, Trees, by_guild, share_of_guild
 from jfm.models.fusion import materialize
 
-Young = Float[Array, "2 group member"]
+Young = Float[Array, "2 guild member"]
 """Trees/ha under the first row: seedlings, and those about to reach it."""
 
 # Pioneers come from the seed bank and on the wind, as if they had been this share of the stand at least.
@@ -31,13 +31,14 @@ def _stages(first: ByGuild, second: ByGuild) -> Young:
 
 
 class Traits(eqx.Module):
-    """sprouts: stems from one stump, by two published sets of rules. pioneer: 1 for the groups that are.
-    seeding: how well a group's seedlings take, for its share of the stand. It is under 1 for conifers.
+    """sprouts: stems from one stump, by two published sets of rules. pioneer, conifer: 1 for the guilds
+    that are. seeding: how well a guild's seedlings take, for its share of the stand.
     """
 
-    sprouts: Float[Array, "2 row group"]
-    pioneer: Float[Array, " group"]
-    seeding: Float[Array, " group"]
+    sprouts: Float[Array, "2 row guild"]
+    pioneer: Float[Array, " guild"]
+    conifer: Float[Array, " guild"]
+    seeding: Float[Array, " guild"]
 
 
 class Regrowth(eqx.Module):
@@ -62,7 +63,7 @@ class Regrowth(eqx.Module):
         whole, banked = materialize(standing.sum(0, keepdims=True)), pioneer * share_of_guild(grid, before)
         seeds = traits.seeding[:, None] * standing / (whole + 1e-6) + _SEED_BANK * banked + 1e-9
         seeds = materialize(seeds * (1 + pioneer * (self.flush_pioneers[None] - 1)))
-        conifers = (seeds * (traits.seeding[:, None] < 1)).sum(0, keepdims=True)
+        conifers = (seeds * traits.conifer[:, None]).sum(0, keepdims=True)
         lacking = materialize(jax.nn.relu(conifers / _MOST_CONIFERS - seeds.sum(0, keepdims=True)))
         seeds = materialize(seeds + banked * lacking)
         opening = materialize(lost.sum(0, keepdims=True)) / (whole + _SMALL_STAND)

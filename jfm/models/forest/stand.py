@@ -16,9 +16,9 @@ from jaxtyping import ArrayLike, Float
 from jfm.models.arrays import Array
 from jfm.models.fusion import materialize
 
-Trees = Float[Array, "row group member"]
+Trees = Float[Array, "row guild member"]
 ByMember = Float[Array, " member"]
-ByGuild = Float[Array, "group member"]
+ByGuild = Float[Array, "guild member"]
 ByRow = Float[Array, "row member"]
 Diameter = TypeVar("Diameter")
 
@@ -78,7 +78,7 @@ class SizeGrid(eqx.Module):
         return guilds if max(self.groups) + 1 == len(self.groups) else _merged(self.groups, guilds)
 
     @property
-    def growing_space(self) -> Float[Array, "row group"]:
+    def growing_space(self) -> Float[Array, "row guild"]:
         """The share of a hectare that one tree needs at the limit of density (Reineke 1933)."""
         return (self.dbh[:, None] / 25.4) ** 1.605 / jnp.array(self.capacities)[None]
 
@@ -88,11 +88,11 @@ def tree_area(dbh: Diameter) -> Diameter:
     return math.pi / 40_000 * dbh**2  # type: ignore[operator]
 
 
-def guild_sum(per_tree: Float[Array, "row #group"], trees: Trees) -> ByGuild:
+def guild_sum(per_tree: Float[Array, "row #guild"], trees: Trees) -> ByGuild:
     return materialize((materialize(per_tree)[..., None] * trees).sum(0))
 
 
-def by_guild(per_tree: Float[Array, "kind row group"], trees: Trees) -> Float[Array, "kind group member"]:
+def by_guild(per_tree: Float[Array, "kind row guild"], trees: Trees) -> Float[Array, "kind guild member"]:
     """`guild_sum` of several quantities in one pass. So few terms are quicker than a matrix product."""
     # Guild by guild, so that its trees stay in the nearest cache for all kinds.
     return materialize((per_tree.transpose(1, 2, 0)[..., None] * trees[:, :, None]).sum(0)).swapaxes(0, 1)
@@ -183,7 +183,7 @@ def size_predictors(dbh: Float[ArrayLike, "*tree"]) -> dict[str, Float[Array, "*
     }
 
 
-def stand_predictors(grid: SizeGrid, trees: Trees) -> dict[str, Float[Array, "#group member"]]:
+def stand_predictors(grid: SizeGrid, trees: Trees) -> dict[str, Float[Array, "#guild member"]]:
     """Everything an equation may ask of the stand. What none asks for is never computed."""
     areas = area_by_row(grid, trees)
     overstorey = areas * grid.in_overstorey[:, None]

@@ -45,7 +45,7 @@ def evaluate(equation: Equation, predictors: Predictors) -> Float[Array, "..."]:
     return value
 
 
-def over_rows(equation: Equation, rows: Predictors) -> Float[Array, "row group member"]:
+def over_rows(equation: Equation, rows: Predictors) -> Float[Array, "row guild member"]:
     """η in every row, from slopes by group and member and `rows` by row, group and member."""
     parts = []
     for term, slope in equation.items():

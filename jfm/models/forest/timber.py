@@ -29,7 +29,7 @@ class Wood(eqx.Module):
     volume: ByGuild
     biomass: ByGuild
     weight: ByGuild
-    prices: Float[Array, "knot row group member"] | None = None
+    prices: Float[Array, "knot row guild member"] | None = None
 
 
 class Errors(eqx.Module):
@@ -43,8 +43,8 @@ class Errors(eqx.Module):
 class Products(eqx.Module):
     """The board feet, and the m³ of pulpwood, in one merchantable m³."""
 
-    board_feet: Float[Array, "row group"]
-    pulpwood: Float[Array, "row group"]
+    board_feet: Float[Array, "row guild"]
+    pulpwood: Float[Array, "row guild"]
 
 
 class Timber(eqx.Module):
@@ -63,7 +63,7 @@ class Timber(eqx.Module):
         """On the equation's volume, for the guild's species and heights, and the member's error."""
         return materialize(self.wood.volume * self.errors.volume[None])
 
-    def unscaled(self, basal_area: ByMember) -> Float[Array, "row group #member"]:
+    def unscaled(self, basal_area: ByMember) -> Float[Array, "row guild #member"]:
         return materialize(self.equation.per_tree(self.dbh, basal_area, self.productivity))
 
     def per_tree(self, basal_area: ByMember) -> Trees:

@@ -21,13 +21,13 @@ def tree_volume(dbh: Value, height: Value, onset: Value, reach: Value) -> Value:
 
 
 class FittedVolume(eqx.Module):
-    height: Float[Array, " group"]
+    height: Float[Array, " guild"]
     onset: Float[Array, ""]
     reach: Float[Array, ""]
 
     def per_tree(
         self, dbh: Float[Array, " row"], basal_area: ByMember, productivity: ByMember
-    ) -> Float[Array, "row group 1"]:
+    ) -> Float[Array, "row guild 1"]:
         return tree_volume(dbh[:, None, None], self.height[None, :, None], self.onset, self.reach)
 
 
@@ -37,11 +37,11 @@ class PrintedVolume(eqx.Module):
     Negative volumes, which Table A7 gives for small white oaks, count as zero.
     """
 
-    coefficients: Float[Array, "5 group"]
+    coefficients: Float[Array, "5 guild"]
 
     def per_tree(
         self, dbh: Float[Array, " row"], basal_area: ByMember, productivity: ByMember
-    ) -> Float[Array, "row group member"]:
+    ) -> Float[Array, "row guild member"]:
         constant, linear, square, stand, site = self.coefficients[:, None, :, None]
         size = jnp.log1p(dbh)[:, None, None]
         place = stand * jnp.log1p(basal_area)[None, None] + site * jnp.log1p(productivity)[None, None]

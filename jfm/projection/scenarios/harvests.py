@@ -78,7 +78,7 @@ def _named(text: str, found: re.Match[str], spec: Spec) -> Cycle:
     return Cycle(cut, int(cycle or 10))
 
 
-def planting(text: str, order: str, spec: Spec) -> Float[np.ndarray, " group"]:
+def planting(text: str, order: str, spec: Spec) -> Float[np.ndarray, " guild"]:
     name, _, amount = order.rpartition("=")
     count, members, code = (
         float(pd.to_numeric(amount, errors="coerce")),

@@ -39,11 +39,11 @@ _SPECIES = "A schedule cuts by group: name the column group, and give --track NA
 class ScheduledCut(NamedTuple):
     """One entry of `Cuts` and of its `Marking`. A number stands for all trees alike."""
 
-    shares: Float[np.ndarray, "row group"]
+    shares: Float[np.ndarray, "row guild"]
     residual: float = 0.0
-    planted: Float[np.ndarray, " group"] | float = 0.0
-    first: Float[np.ndarray, "row group"] | float = 0.0
-    priority: Float[np.ndarray, "row group"] | float = 0.0
+    planted: Float[np.ndarray, " guild"] | float = 0.0
+    first: Float[np.ndarray, "row guild"] | float = 0.0
+    priority: Float[np.ndarray, "row guild"] | float = 0.0
     least_volume: float = 0.0
 
 
