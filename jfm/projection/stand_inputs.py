@@ -190,7 +190,7 @@ def stands_of(
     if (giant := tally.dbh > (largest := spec.grid.diameters[-1])).any():
         warn(
             f"{listing(plots.index[np.unique(tally.stand[giant])])}: trees of up to {tally.dbh.max():.0f} "
-            f"cm are carried as more trees of {largest:g} cm, the model's largest. Basal area is kept, but "
+            f"cm are carried as more trees of {largest:.0f} cm, the model's largest. Basal area is kept, but "
             "the count of stems is too high and their mean diameter too low."
         )
     warn_of_strangers(model, tally, plots)

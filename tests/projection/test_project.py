@@ -140,7 +140,8 @@ def test_block_size_changes_nothing():
 
 @pytest.mark.slow
 def test_two_runs_in_a_row_equal_one(forecast, tmp_path):
-    jfm.project(TREES, PLOTS, **USUAL | {"years": 7}).save(tmp_path / "first.nc")
+    with pytest.warns(jfm.JfmWarning, match="limit:0.5 cuts nothing: its first cut, in year 10"):
+        jfm.project(TREES, PLOTS, **USUAL | {"years": 7}).save(tmp_path / "first.nc")
     rest = jfm.project(jfm.load_forecast(tmp_path / "first.nc"), **USUAL | {"years": 13})
     xr.testing.assert_allclose(rest.members, forecast.members.sel(year=slice(7, None)), rtol=2e-4, atol=1e-3)
     with pytest.raises(jfm.InputError, match="several fire scenarios"):
@@ -285,7 +286,9 @@ def test_files_of_format_1_open():
     folder = Path(__file__).parent / "stored"
     forecast, model = jfm.load_forecast(folder / "ensemble_1.nc"), jfm.load_model(folder / "model_1.nc")
     assert mean(forecast, "trees", year=0) == pytest.approx(0.75 * 625 + 0.25 * 365)
-    assert jfm.project(forecast, model=model, members=2, years=1).summary["year"].values.tolist() == [2, 3]
+    with pytest.warns(jfm.JfmWarning, match="harvested_board_feet starts in year 2"):
+        later = jfm.project(forecast, model=model, members=2, years=1)
+    assert later.summary["year"].values.tolist() == [2, 3]
     assert jfm.load_validation(folder / "validation_1.nc").scores["method"][0] == "model"
 
 

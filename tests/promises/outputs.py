@@ -116,7 +116,9 @@ def command_outputs(name):
     found = _keys(json.loads(command(f"{RUNS[name]} --json")), f"{name} --json")
     files = sorted(Path("out").iterdir())
     found[f"{name} --out"] = [path.name for path in files]
-    return found | {f"{name} --out {x.name}": list(pd.read_csv(x)) for x in files if x.suffix == ".csv"}
+    # The recorded lists are split at spaces, which a header may hold.
+    headers = {x.name: " ".join(pd.read_csv(x)).split() for x in files if x.suffix == ".csv"}
+    return found | {f"{name} --out {file}": words for file, words in headers.items()}
 
 
 def function_outputs():
