@@ -12,7 +12,21 @@ from jfm.cli.results import name_stale_page
 from jfm.cli.scenario import read
 
 if TYPE_CHECKING:
+    from jfm.forest.model import Model
     from jfm.io.options import ReadOptions
+
+
+def _print_structure(model: "Model") -> None:
+    import pandas as pd
+
+    from jfm.inference.fit_summary import learnt_structure
+    from jfm.io.systems import convert_table
+
+    if told := learnt_structure(model):
+        print(f"\n{told}")
+        if "groups" in model.info:
+            print_table(convert_table(pd.DataFrame(model.info["groups"]), model.info["units"]), digits=2)
+        print()
 
 
 def _print_checks(info: dict[str, Any]) -> None:
@@ -104,6 +118,7 @@ def command(
         print_json(model.info | (diagnostics or {}) | {"parameters": model.summary().to_dict("index")})
         return
     print(f"Fitted {model.info['data']}: {', '.join(f'{count:,} {fate}' for fate, count in trees.items())}.")
+    _print_structure(model)
     print(f"{model.info['method']}.")
     if diagnostics:
         print(

@@ -24,6 +24,7 @@ _ROLES = {
     "lost": "lost from the sample",
     "recruit": "recruits: new saplings",
     "ingrowth": "ingrowth: new trees past 12.7 cm or min_dbh_cm",
+    "ongrowth": "ongrowth: new on an outer circle",
     "missed": "missed before: new, but did not grow in",
     "unpaired": "live at a later visit, without a tag to pair them",
     "not_live": "not live, now or at the visit before",

@@ -5,7 +5,7 @@ from jaxtyping import Bool
 
 from jfm.forest.spec import Spec
 from jfm.forest.tables import COMMERCIAL_GROUPS, COMMERCIAL_SIZES, PAPER_GROUPS
-from jfm.io.inventory.species import find_code
+from jfm.io.inventory.species import find_code, latin_code
 from jfm.io.tables.table import Table
 from jfm.io.tables.unread import warn_of_rows
 from jfm.io.units import CM_PER_INCH
@@ -25,7 +25,7 @@ def in_group(spec: Spec, name: str) -> Bool[np.ndarray, " guild"] | None:
 
 def names_trees(spec: Spec, text: str) -> bool:
     """Whether a cell is the name of a species or of a group."""
-    return find_code(text) is not None or in_group(spec, text) is not None
+    return bool(find_code(text) or latin_code(text)) or in_group(spec, text) is not None
 
 
 def in_sizes(spec: Spec, low: float, high: float) -> Bool[np.ndarray, " row"]:

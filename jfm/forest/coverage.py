@@ -2,12 +2,13 @@
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from jfm.errors import warn
 from jfm.forest.model import Model
 from jfm.forest.predictors import CLIMATE, SITE_COLUMNS
 from jfm.forest.stands import Tally
-from jfm.io.inventory.species import species_table
+from jfm.io.inventory.species import is_latin, species_table
 from jfm.io.tables.table import listing
 
 # What is known is kept as the occupied cells of a coarse grid. A stand in or beside one is covered.
@@ -37,15 +38,21 @@ def covered(plots: pd.DataFrame, species: pd.Series, earlier: Model | None) -> d
     return {name: sorted({*values, *old[name]}) for name, values in found.items()}
 
 
-def _strange_species(model: Model, tally: Tally, plots: pd.Index) -> None:
+def strangers(model: Model, species: pd.Series) -> Bool[np.ndarray, " tree"]:
+    """The trees whose species is rare or absent in the model's data, if it has a record of those."""
     known = model.info.get("covered", {}).get("species") or list(model.species.index)
-    species = pd.Series(tally.species)
     # A genus or a group stands for species that may well be known.
     names = species_table()["common_name"]
-    vague = species.isin(names.index[names.str.contains("spp|unknown")]) | ~species.str.isdecimal()
-    strange = (~species.isin(known) & ~vague).to_numpy()
+    vague = names.index[names.str.contains("spp|unknown")]
+    named = [x for x in species.unique() if is_latin(x) or (x.isdecimal() and x not in vague)]
+    return species.isin(set(named) - set(known) if known else ()).to_numpy()
+
+
+def _strange_species(model: Model, tally: Tally, plots: pd.Index) -> None:
+    species, names = pd.Series(tally.species), species_table()["common_name"]
+    strange = strangers(model, species)
     odd, whole = (np.bincount(tally.stand, tally.area * x, len(plots)) for x in (strange, 1))
-    if known and (where := odd > _TELLING_SHARE * whole).any():
+    if (where := odd > _TELLING_SHARE * whole).any():
         main = pd.Series(tally.area).groupby(species[strange & where[tally.stand]]).sum().nlargest(3).index
         warn(
             f"{listing(plots[where])}: over {_TELLING_SHARE:.0%} of the basal area is of species rare or "

@@ -13,7 +13,14 @@ from jfm.forest.cells import in_group
 from jfm.forest.spec import Spec
 from jfm.forest.tables import COMMERCIAL_GROUPS
 from jfm.forest.timber.names import named
-from jfm.io.inventory.species import close_matches, species_table
+from jfm.io.inventory.species import (
+    close_matches,
+    find_code,
+    genus_of,
+    latin_code,
+    paper_group,
+    species_table,
+)
 from jfm.models.forest.processes import Kinds
 
 
@@ -53,12 +60,13 @@ def tracking(spec: Spec, names: Sequence[str]) -> Spec:
     """
     if not names:
         return spec
-    table = species_table()
-    table = table[np.array(spec._groups(list(table.index))) >= 0]
-    species = pd.DataFrame({"species": table.index, "group": table["group"].to_numpy()})
-    species["guild"], marks = spec.guild_of(species["species"]), {}
+    asked = (latin_code(name) for name in names if not find_code(name))
+    codes = np.array(list(dict.fromkeys([*species_table().index, *spec.latin_names, *filter(None, asked)])))
+    codes = codes[np.array(spec._groups(list(codes))) >= 0].astype(object)
+    species = pd.DataFrame({"species": codes, "group": paper_group(codes), "guild": spec.guild_of(codes)})
+    genera, marks = species["species"].map(genus_of).str.lower(), {}
     for name in names:
-        if (of_genus := table["genus"].str.lower() == name.lower().removesuffix(" spp.")).any():
+        if (of_genus := genera == name.lower().removesuffix(" spp.")).any():
             marks[name] = of_genus.to_numpy()
         elif (found := named(name, spec)) is not None:
             marks[name] = found.covers(species).to_numpy(bool)

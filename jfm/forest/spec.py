@@ -4,6 +4,7 @@ import difflib
 import itertools
 import os
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
@@ -19,13 +20,14 @@ from jfm.errors import InputError, warn
 from jfm.forest.predictors import ALL_EQUATIONS, CLIMATIC, EQUATIONS, PREDICTORS
 from jfm.forest.tables import PAPER_GROUPS
 from jfm.forest.traits import CAPACITIES, trait_of
-from jfm.io.inventory.species import lookup, paper_group
+from jfm.io.inventory.species import genus_code, genus_of, is_latin, lookup, paper_group
 from jfm.io.toml import check_keys, read_toml
 from jfm.models.forest.stand import SizeGrid
 from jfm.models.forest.terms import Scaling, Term
 
 DATA = Path(__file__).parent.parent / "data"
 BUILT_IN = ("default", "no-climate", "full", "table-2-2")
+_TABLES = ("groups", "scaling", "splits", "capacities")
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Spec:
     growth_link: "linear", as in the paper, or "log".
     saplings: the terms of the equation for the saplings of plots that did not measure them, if there is one.
     regrowth: whether cuts and fires bring sprouts and a flush of seedlings.
+    recruitment_link: "tobit", as in the paper, or "log", for a model that starts at `overstorey_cm`.
+    capacities: the largest stand density index of any guild that is not to have its eastern one.
     """
 
     growth: Sequence[str]
@@ -60,6 +64,8 @@ class Spec:
     growth_link: str = "linear"
     saplings: Sequence[str] = ()
     regrowth: bool = False
+    recruitment_link: str = "tobit"
+    capacities: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._check_classes()
@@ -67,6 +73,10 @@ class Spec:
         self._check_splits()
         if self.growth_link not in ("linear", "log"):
             raise InputError(f"growth_link must be linear or log, not {self.growth_link!r}.")
+        if self.recruitment_link not in ("tobit", "log" if self.sapling_free else "tobit"):
+            raise InputError("recruitment_link must be tobit, or log if class_edges start at overstorey_cm.")
+        if not _numbers(sizes := list(self.capacities.values())) or min(sizes, default=1) <= 0:
+            raise InputError("capacities must be stand density indices over 0, in trees/ha at 25.4 cm.")
         for name, scale in self.scaling.items():
             if name not in PREDICTORS or not _numbers(scale) or len(scale) != 2 or scale[1] <= 0:
                 raise InputError(f"scaling: {name} must be a predictor, with a centre and a positive unit.")
@@ -106,6 +116,11 @@ class Spec:
         if twice := [name for name in self.guilds if self.guilds.count(name) > 1]:
             raise InputError(f"{twice[0]!r} names two groups or guilds. Rename one.")
         limits.check_limit("species groups", len(self.guilds), limits.MAX_GROUPS)
+
+    @property
+    def sapling_free(self) -> bool:
+        """Whether the model starts at the overstorey's limit, and so carries no smaller tree."""
+        return self.class_edges[0] == self.overstorey_cm
 
     @property
     def equations(self) -> tuple[str, ...]:
@@ -153,13 +168,15 @@ class Spec:
     @property
     def guild_species(self) -> tuple[str, ...]:
         """For each guild, a name that a tree list can use for one of its trees."""
-        return (*self.groups, *(min(members, key=int) for _, _, members in self._split))
+        return (*self.groups, *(min(own, key=lambda x: (len(x), x)) for _, _, own in self._split))
 
     def guild_of(self, species: Sequence[str] | pd.Series) -> Integer[np.ndarray, " tree"]:
         places, codes = pd.factorize(np.asarray(species, object))
         guilds = self.group_of(codes)
+        named = {*self._members, *(code for _, _, members in self._split for code in members)}
+        known = [code if code in named else genus_code(code) or code for code in codes]
         for index, (_, _, members) in enumerate(self._split, len(self.groups)):
-            guilds[np.array([code in members for code in codes], bool)] = index
+            guilds[np.array([code in members for code in known], bool)] = index
         return guilds[places]
 
     @cached_property
@@ -179,10 +196,23 @@ class Spec:
         first = {index: code for code, index in reversed(self._members.items())}
         return tuple(map(str, paper_group([first[index] for index in range(len(self.groups))])))
 
+    @property
+    def latin_names(self) -> list[str]:
+        """The species that are named here, and that FIA's table lacks."""
+        named = [*self._members, *(code for _, _, members in self._split for code in sorted(members))]
+        return [code for code in dict.fromkeys(named) if is_latin(code)]
+
     def _groups(self, codes: Sequence[str]) -> list[int]:
-        """Each code's group, or -1."""
+        """Each code's group, or -1. A Latin name that no group has goes where most of its genus is."""
         named = self._members | {name: index for index, name in enumerate(self.groups)}
-        return [named.get(x, named.get(like, -1)) for x, like in zip(codes, paper_group(codes), strict=True)]
+        kin = Counter((genus_of(code), at) for code, at in self._members.items() if is_latin(code))
+        genera = dict(pair for pair, _ in reversed(kin.most_common()))
+
+        def group(code: str, like: str) -> int:
+            usual = named.get(genus_code(code) or like, named.get(like, -1))
+            return named.get(code, genera.get(genus_of(code), usual) if is_latin(code) else usual)
+
+        return list(map(group, codes, paper_group(codes)))
 
     def covers(self, species: pd.Series) -> bool:
         return -1 not in self._groups(species.unique())
@@ -226,9 +256,8 @@ class Spec:
 
     def link(self, equation: str) -> str:
         """What turns the equation's linear predictor into its rate: see `Linear`."""
-        return {"growth": self.growth_link, "mortality": "probit", "recruitment": "tobit"}.get(
-            equation, "log"
-        )
+        links = {"growth": self.growth_link, "mortality": "probit", "recruitment": self.recruitment_link}
+        return links.get(equation, "log")
 
     @property
     def predictors(self) -> set[str]:
@@ -255,7 +284,8 @@ class Spec:
         kept = [middle for middle in middles if all(abs(middle - row) > 1 for row in rows)]
         rows = sorted({float(edges[0]), *rows, *kept, 1.6 * middles[-1]})
         classes = np.searchsorted(self.class_edges, rows, side="right") - 1
-        capacities = tuple(CAPACITIES[trait] for trait in self.guild_traits)
+        pairs = zip(self.parents, self.guild_traits, strict=True)
+        capacities = tuple(float(self.capacities.get(self.guilds[at], CAPACITIES[x])) for at, x in pairs)
         first = rows.index(self.overstorey_cm)
         return SizeGrid(
             tuple(rows),
@@ -308,10 +338,11 @@ def load_spec(source: str | Path | Spec = "default") -> Spec:
     try:
         if base not in BUILT_IN:
             raise InputError(f"base must be one of {', '.join(BUILT_IN)}.")
-        if not all(isinstance(entries.get(key, {}), dict) for key in ("groups", "scaling", "splits")):
-            raise InputError("groups, scaling and splits must be tables, such as [groups].")
+        if not all(isinstance(entries.get(key, {}), dict) for key in _TABLES):
+            raise InputError(f"{', '.join(_TABLES)} must each be a table, such as [groups].")
         spec = Spec(**entries) if source == "default" else replace(load_spec(base), **entries)
         check_keys(entries.get("splits", {}), spec.groups, "splits")
+        check_keys(entries.get("capacities", {}), spec.guilds, "capacities")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if idle := [x for guilds in entries.get("splits", {}).values() for x in guilds if x not in spec.guilds]:

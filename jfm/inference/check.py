@@ -15,6 +15,8 @@ from jfm.errors import JfmWarning
 from jfm.forest.examples import examples
 from jfm.forest.model import Model
 from jfm.forest.published import load_model
+from jfm.forest.traits import CAPACITIES
+from jfm.inference.long_run import MEAN_STAND, MEMBERS, YEARS, mean_stands, plausible_range
 from jfm.inference.sampling.diagnostics import MAX_R_HAT, MIN_EFFECTIVE_SAMPLES
 from jfm.io.inventory.read import Inventory, read_inventory
 from jfm.io.systems import convert_table
@@ -28,9 +30,10 @@ from jfm.projection.members import starting_rates
 
 Row = tuple[str, str, float, float, float]
 
-_MEMBERS, _OWN = 64, "mean stand"
 # Wide limits around what eastern forests show. Table A3's group means lie well inside them.
 _GROWTH_CM, _MORTALITY, _RECRUITS, _VOLUME_AT_30_CM = (0.05, 1.2), (0.002, 0.1), (1.0, 300.0), (0.2, 1.2)
+# Another forest's rates may be this many times beyond them.
+_ELSEWHERE = 4.0
 _BASAL_AREA = {90: (12.0, 55.0), 500: (5.0, 70.0)}
 _MOST_TREES = 10_000.0
 # Cleared hardwood stands have about 13 to 21 m²/ha at 20 years and 22 to 26 at 40. A calibrated model may
@@ -51,26 +54,19 @@ _SITES: dict[str, tuple[dict[str, float], dict[str, float]]] = {
 
 def _stands(model: Model) -> Inventory:
     """The model's own mean stand, also on other sites, and the examples whose climate it was fitted on."""
-    ranges, stands = model.ranges, examples()
-    site = {
-        "temperature_c": ranges["mean"]["temperature"],
-        "precipitation_mm": ranges["mean"]["precipitation"],
-    }
-    others: dict[str, dict[str, float]] = {_OWN: {}}
+    ranges, stands, others = model.ranges, examples(), dict[str, dict[str, float]]({MEAN_STAND: {}})
     others |= {f"{name}/{at}": x for name, pair in _SITES.items() for at, x in enumerate(pair)}
-    plots = pd.DataFrame([site | x | {"plot": name} for name, x in others.items()])
-    trees = pd.concat([model.stand.assign(plot=name) for name in plots["plot"]])
-    own = read_inventory(trees, plots.assign(min_dbh_cm=model.spec.overstorey_cm), groups=model.spec.groups)
+    own = mean_stands(model, others)
     known = stands.plots["temperature_c"].between(*ranges.loc["temperature", ["low", "high"]])
-    if not known.any() or not model.spec.covers(stands.trees["species"]):
+    if model.spec.capacities or not known.any() or not model.spec.covers(stands.trees["species"]):
         return own
     return read_inventory([own, stands.select(stands.plots.index[known])])
 
 
 def _rates(model: Model, stands: Inventory) -> list[Row]:
     settings = Settings(model=model, metrics="basal_area", years=1, noise=False, audit=True)
-    experiment, first = prepare(stands.select([_OWN]), None, settings), np.zeros(_MEMBERS, int)
-    batch = experiment.batch(first, first, np.arange(_MEMBERS))
+    experiment, first = prepare(stands.select([MEAN_STAND]), None, settings), np.zeros(MEMBERS, int)
+    batch = experiment.batch(first, first, np.arange(MEMBERS))
     trees, rates, _ = jax.tree.map(
         lambda x: np.asarray(x).mean(-1),
         jax.jit(starting_rates, compiler_options=compiler_options())(experiment.config, batch),
@@ -82,13 +78,15 @@ def _rates(model: Model, stands: Inventory) -> list[Row]:
     volumes = tree_volume(
         jnp.array(30.0), *(jnp.asarray(model.volume[name].values) for name in ("height", "onset", "reach"))
     )
-    rows: list[Row] = [("recruits, trees/ha a year", "all groups", rates.recruits.sum(), *_RECRUITS)]
-    for name, parts, values, limits in (
+    rows: list[Row] = []
+    wider = _ELSEWHERE if model.spec.capacities else 1.0
+    for name, parts, values, (low, high) in (
+        ("recruits, trees/ha a year", ["all groups"], [rates.recruits.sum()], _RECRUITS),
         ("growth, cm a year", model.spec.guilds, growth, _GROWTH_CM),
         ("mortality, a year", model.spec.guilds, mortality, _MORTALITY),
         ("volume of a 30 cm tree, m³", model.spec.groups, np.asarray(volumes), _VOLUME_AT_30_CM),
     ):
-        rows += [(name, part, x, *limits) for part, x in zip(parts, values, strict=True)]
+        rows += [(name, part, x, low / wider, high * wider) for part, x in zip(parts, values, strict=True)]
     return rows
 
 
@@ -97,7 +95,7 @@ def _futures(model: Model, stands: Inventory) -> xr.Dataset:
     settings = Settings(model=model, metrics=["basal_area", "trees"], years=max(_BASAL_AREA), audit=True)
     if model.spec.regrowth:
         settings = replace(settings, harvest=["none", _CLEARED], fire=["none", _BURNT])
-    experiment = prepare(stands, None, replace(settings, members=_MEMBERS))
+    experiment = prepare(stands, None, replace(settings, members=MEMBERS))
     if model.spec.regrowth:
         # A young stand is all saplings, so they count here whether or not they were measured.
         every = replace(experiment.stands, measured=np.ones_like(experiment.stands.measured))  # type: ignore[arg-type]
@@ -111,13 +109,25 @@ def _each(name: str, values: xr.DataArray, limits: tuple[float, float]) -> list[
     return [(name, str(plot), x, *limits) for plot, x in values.to_series().items()]
 
 
-def _long_run(uncut: xr.Dataset) -> list[Row]:
-    rows = [
-        row
-        for year, limits in _BASAL_AREA.items()
-        for row in _each(f"basal area after {year} years, m²/ha", uncut["basal_area"].sel(year=year), limits)
-    ]
-    return [*rows, ("most trees/ha in any year", "all stands", float(uncut["trees"].max()), 0.0, _MOST_TREES)]
+def _density_factor(model: Model) -> float:
+    """How many times as dense as eastern ones its stands can be."""
+    return sum(model.spec.grid.capacities) / sum(CAPACITIES[x] for x in model.spec.guild_traits)
+
+
+def _long_run(model: Model, uncut: xr.Dataset) -> list[Row]:
+    """By the model's own plots, if it has a record of them, and by what forests of its density hold."""
+    area, factor, rows = uncut["basal_area"], _density_factor(model), list[Row]()
+    if held := model.info.get("plots_held"):
+        own = area.sel(year=YEARS, plot=[MEAN_STAND])
+        rows += _each(
+            f"basal area after {YEARS} years by its plots' trend, m²/ha", own, plausible_range(held)
+        )
+    for year, (low, high) in _BASAL_AREA.items():
+        # At one density, larger trees have more basal area.
+        limits = factor * low, max(factor * high, held["densest"] if held and model.spec.capacities else 0)
+        rows += _each(f"basal area after {year} years, m²/ha", area.sel(year=year), limits)
+    most = _MOST_TREES * (_ELSEWHERE if model.spec.capacities else 1)
+    return [*rows, ("most trees/ha in any year", "all stands", float(uncut["trees"].max()), 0.0, most)]
 
 
 def _regrowth(futures: xr.Dataset) -> list[Row]:
@@ -156,7 +166,7 @@ def _site_order(model: Model, area: xr.DataArray) -> list[Row]:
             3.0,
         )
         for name, term in zip(_SITES, ("moisture", "log_site_index"), strict=True)
-        if term in used
+        if term in used and not (model.spec.capacities and term == "moisture")
     ]
 
 
@@ -209,7 +219,7 @@ def check(model: str | Path | Model = "default") -> pd.DataFrame:
             futures.sel(plot=[x for x in stands.plots.index if "/" not in x]),
             {"harvest": "none", "fire": "none"},
         )
-        rows = [*_rates(model, stands), *_long_run(real.sel(alone))]
+        rows = [*_rates(model, stands), *_long_run(model, real.sel(alone))]
         rows += _regrowth(real) if model.spec.regrowth else []
         rows += [*_site_order(model, futures["basal_area"].sel(alone)), *_agreement(model), *_sampling(model)]
     table = pd.DataFrame(rows, columns=["check", "of", "value", "low", "high"]).astype({"value": float})

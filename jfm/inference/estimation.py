@@ -106,7 +106,8 @@ class Estimate:
 @dataclass(eq=False)
 class Estimates:
     """spec: with the terms of any borrowed equation. borrowed: the draws of those, by equation.
-    custom: a user's rates. middle: the stands that growth and mortality were last fitted against.
+    custom: a user's rates. widening: of the earlier posterior, as a multiple of the usual.
+    middle: the stands that growth and mortality were last fitted against.
     """
 
     spec: Spec
@@ -114,6 +115,7 @@ class Estimates:
     earlier: Model | None
     point: PointEstimate
     custom: Mapping[str, CustomPriors]
+    widening: float = 1.0
     middle: Snapshot | None = None
     found: dict[str, Estimate] = field(default_factory=dict)
     borrowed: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
@@ -142,7 +144,9 @@ class Estimates:
             self.spec.applies(equation),
             self.custom.get(equation),
         )
-        prior = pooled_prior(index) if self.earlier is None else earlier_prior(index, self.earlier)
+        prior = (
+            pooled_prior(index) if self.earlier is None else earlier_prior(index, self.earlier, self.widening)
+        )
         start = self.found[equation].mode if equation in self.found else None
         if custom is None or custom.rate.multiplies:
             problem = EstimatingEquations(cells, free, self.data.intervals)
@@ -201,6 +205,7 @@ def estimate(
     earlier: Model | None,
     plots: pd.DataFrame,
     custom: Mapping[str, CustomPriors] | None = None,
+    widening: float = 1.0,
 ) -> Estimates:
     """Saplings come first, since those that were not measured compete in every other equation.
 
@@ -216,16 +221,19 @@ def estimate(
     point = PointEstimate({}, pd.DataFrame(columns=list(SPECIES_EFFECTS)), np.ones(len(spec.guilds)), rates)
     if earlier is not None:
         point = PointEstimate({}, earlier.species, earlier.mean("recruitment_sd"), rates)
-    state, listed = Estimates(spec, data, earlier, point, custom or {}), as_listed(data, site, point.species)
+    state = Estimates(spec, data, earlier, point, custom or {}, widening)
+    listed = as_listed(data, site, point.species)
     if spec.saplings:
         state.add("saplings", sapling_cells(data, listed, None, point), rough=True)
     if earlier is not None:
         state.locality = earlier.locality
-    else:
+    if earlier is None or earlier.species.empty:
         state.point = point = point._replace(species=_species(state, site))
     listed = as_listed(state.data, site, point.species)
     start = at_start(state.data, listed, point)
     _add_trees(state, start, rough=True)
+    if by_ingrowth := spec.recruitment_link == "log":
+        state.add("ingrowth", ingrowth_cells(state.data, start.covariates), rough=True)
     if spec.saplings:
         # Growth must be fitted among the saplings that a forecast will have, and those depend on growth.
         state.add("saplings", sapling_cells(state.data, listed, start.covariates, point), rough=True)
@@ -233,12 +241,13 @@ def estimate(
         state.locality = _locality(state.found["growth"], plots)
         site = site | {"locality": smooth_at(plots, state.locality)}
     start = at_start(state.data, as_listed(state.data, site, point.species), point)
-    _add_trees(state, at_middle(state.data, start, point), rough=False)
+    _add_trees(state, middle := at_middle(state.data, start, point), rough=False)
     start.covariates.spec = state.spec
     if spec.saplings:
         state.add("saplings", sapling_cells(state.data, listed, start.covariates, point))
-    if earlier is None:
+    if earlier is None and not by_ingrowth:
         point.recruitment_sd[:] = tobit_sd(state.data, start.covariates, point)
-    state.add("recruitment", recruitment_cells(state.data, start.covariates, point))
-    state.add("ingrowth", ingrowth_cells(state.data, start.covariates))
+    stands = middle.covariates if by_ingrowth else start.covariates
+    state.add("recruitment", recruitment_cells(state.data, stands, point))
+    state.add("ingrowth", ingrowth_cells(state.data, stands))
     return state

@@ -20,16 +20,17 @@ from jfm.forest.predictors import ALL_EQUATIONS, PREDICTORS, SITE_COLUMNS
 from jfm.forest.published import load_model
 from jfm.forest.spec import Spec, load_spec
 from jfm.forest.stands import mean_stand, needed_site_values, site_values
+from jfm.inference.adaptation import adapted
 from jfm.inference.custom_priors import CustomPriors
 from jfm.inference.data import gather
 from jfm.inference.equations import checked_rate, laplace_draws, named_draws, variance_components
 from jfm.inference.estimation import FEWEST_SURVIVORS, estimate
 from jfm.inference.fit_summary import outcome, verdict, warn_of_disagreement
+from jfm.inference.long_run import plots_held, warn_of_long_run
 from jfm.inference.mixed_model import fit_trees, pointwise_dataset
 from jfm.inference.predictive_checks import agreement, left_out
 from jfm.inference.prior_draws import as_chains, borrowed_regrowth
 from jfm.inference.prior_fallback import hold_to_prior
-from jfm.inference.priors import comparable
 from jfm.inference.sampling.diagnostics import Diagnostics
 from jfm.inference.sampling.nuts import Posterior, Sampler
 from jfm.inference.untagged import fit_untagged
@@ -121,6 +122,7 @@ def fit_gathered(
     regrowth: dict[str, np.ndarray] | None = None,
     custom: Mapping[str, CustomPriors] | None = None,
     likelihood: str = "moments",
+    widening: float = 1.0,
 ) -> Model:
     """Fit the data that `gather` gave. `elsewhere` and `regrowth` serve the default model alone.
 
@@ -134,7 +136,9 @@ def fit_gathered(
     needed = needed_site_values(predictors_of(data.spec, {x: own.rate for x, own in (custom or {}).items()}))
     site = site_values(used, ranges["mean"], needed, earlier and earlier.locality)
     volume, volume_trees = fit_volume(inventory.trees, data.spec, earlier)
-    fitted = estimate(data, {name: x[at] for name, x in site.items()}, earlier, used.iloc[at], custom)
+    fitted = estimate(
+        data, {name: x[at] for name, x in site.items()}, earlier, used.iloc[at], custom, widening
+    )
     scores, by_trees = left_out(fitted) if earlier else None, RATES if likelihood == "trees" else ()
     if scores and scores["calibrated_error"] >= scores["prior_error"]:
         scores["held"] = hold_to_prior(fitted, never=by_trees) if not custom else []
@@ -187,6 +191,7 @@ def fit_gathered(
         "diagnostics": None if approximate else asdict(diagnostics) | {"converged": diagnostics.converged},
         "agreement": table.to_dict("records"),
         "left_out": scores,
+        "plots_held": plots_held(inventory, data),
         "covered": covered(used, data.with_fate("survivor")["species"], earlier),
     }
     return Model(
@@ -238,7 +243,9 @@ def fit(
     """Fit growth, mortality and regeneration, and volume where trees have one.
 
     `info["agreement"]` of the result sets the data beside the model's predictions. With a prior,
-    `info["left_out"]` says whether calibration helped. Visits without tags need a prior.
+    `info["left_out"]` says whether calibration helped. Visits without tags need a prior. For a forest
+    unlike the default model's, the groups, the classes and the limit of density are learnt from the plots,
+    and `info["groups"]` describes those groups.
 
     Args:
         inventory, plots, site_climate: whatever `read_inventory` takes.
@@ -261,14 +268,15 @@ def fit(
         raise InputError(f"likelihood must be moments or trees, not {likelihood!r}.")
     earlier = None if prior is None else load_model(prior)
     spec = earlier.spec if earlier and spec is None else load_spec(spec or "default")
-    spec = comparable(spec, earlier) if earlier else spec
+    rates = {"growth": growth, "mortality": mortality, "recruitment": recruitment}
     with recorded_warnings() as notes:
-        custom = _custom(
-            {"growth": growth, "mortality": mortality, "recruitment": recruitment}, spec, earlier
-        )
         inventory = read_inventory(
             inventory, plots, site_climate=site_climate, groups=tuple(spec.groups), options=options
         )
+        # A user's rate may have a parameter for each guild, so the guilds must stay.
+        regroup = all(rate is None for rate in rates.values())
+        spec, earlier, widening, learnt = adapted(spec, earlier, inventory, regroup)
+        custom = _custom(rates, spec, earlier)
         data, sources = gather(inventory, spec, new_saplings, sapling_fates, options)
         spans = data.screening.intervals
         if fair_trees(data, "growth").sum() >= FEWEST_SURVIVORS:
@@ -276,7 +284,15 @@ def fit(
             if unfollowed := (spans["sound"] & ~spans["tagged"]).sum():
                 warn(f"In {unfollowed:,} intervals no tag is found again. They are left out of the fit.")
             model = fit_gathered(
-                inventory, data, earlier, sampler, approximate, progress, custom=custom, likelihood=likelihood
+                inventory,
+                data,
+                earlier,
+                sampler,
+                approximate,
+                progress,
+                custom=custom,
+                likelihood=likelihood,
+                widening=widening,
             )
         elif spans.empty:
             raise InputError("No plot was visited twice. Give two or more visits, or measured increments.")
@@ -291,7 +307,7 @@ def fit(
                 "and the likelihood of trees both need tagged trees: check the tags with `jfm inspect`."
             )
         else:
-            if spec.as_dict() != earlier.spec.as_dict():
+            if spec.as_dict() != earlier.spec.as_dict() and not learnt:
                 warn("Stand tables cannot fit new terms, so the model keeps those of the prior.")
             seen = spans[spans["sound"]]
             model = fit_untagged(inventory, earlier, sampler, approximate, progress)
@@ -302,6 +318,8 @@ def fit(
             and not {*RATES} <= {*scores.get("held", ())}
         ):
             warn(verdict(scores))
+        if learnt or not approximate:
+            warn_of_long_run(model)
     visits = fitted_visits(inventory, seen, earlier)
-    model.info.update(sources=inventory.sources | sources, fitted_visits=visits, warnings=notes)
+    model.info.update(sources=inventory.sources | sources, fitted_visits=visits, warnings=notes, **learnt)
     return model

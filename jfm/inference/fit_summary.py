@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jfm.errors import warn
+from jfm.forest.model import Model
 from jfm.io.systems import convert_table, from_metric, unit_in
 
 COLUMNS = ["measure", "unit", "of", "observed", "predicted", "se", "agrees"]
@@ -64,7 +65,31 @@ def verdict(scores: dict[str, Any], units: str = "metric") -> str:
     ) + (f" So these rates, which the prior already matches, stay as they were: {held}." if held else "")
 
 
+def learnt_structure(model: Model) -> str:
+    """What a fit took from its plots in place of the default model's structure, if anything."""
+    info, spec, units = model.info, model.spec, model.info.get("units", "metric")
+    if "density_factor" not in info:
+        return ""
+    first, last = (from_metric(spec.grid.diameters[at], "cm", units) for at in (0, -1))
+    return (
+        f"These plots are unlike the default model's, so this model follows trees of {first:.3g} to "
+        f"{last:.3g} {unit_in('cm', units)}, and its stands can be {info['density_factor']:.2f} times as dense."
+        + f" The prior is {info['prior_widening']:.1f} times as wide as usual."
+        * bool(info["prior"])
+        + f" The default hardly knows the species of {info['strangers_share']:.0%} of the basal area, so the "
+        "groups are formed from the plots:" * ("groups" in info)
+    )
+
+
 def findings(info: dict[str, Any]) -> list[str]:
     """What a calibration has to say beside its table."""
     scores = [info["left_out"]] if info.get("left_out") else []
-    return [*info.get("told_apart", []), *(verdict(each, info.get("units", "metric")) for each in scores)]
+    units, held = info.get("units", "metric"), info.get("plots_held") or {}
+    lines = [*info.get("told_apart", []), *(verdict(each, units) for each in scores)]
+    if "forecast" in held:
+        start, trend, end = (from_metric(held[x], "m²/ha", units) for x in ("mean", "trend", "forecast"))
+        lines.append(
+            f"The plots hold {start:.1f} {unit_in('m²/ha', units)}, changing by {trend:+.2f} a year. "
+            f"In a century the model takes their mean stand to {end:.1f}."
+        )
+    return lines

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logit
 
-from jfm.errors import InputError
 from jfm.forest.model import Model
 from jfm.forest.predictors import CLIMATIC, OF_SIZE, SITE_COLUMNS, SPECIES_EFFECTS
 from jfm.forest.spec import Spec
@@ -121,6 +120,7 @@ class ParameterIndex:
     def of(spec: Spec, equation: str) -> "ParameterIndex":
         cells = tuple((int(group), int(term)) for group, term in np.argwhere(spec.applies(equation)))
         kind = f"{spec.growth_link} growth" if equation == "growth" else equation
+        kind = "ingrowth" if (equation, spec.recruitment_link) == ("recruitment", "log") else kind
         return ParameterIndex(equation, kind, spec.guilds, spec.terms(equation), cells)
 
     @cached_property
@@ -194,22 +194,6 @@ def learn_pooling(index: ParameterIndex, likelihood: LaplaceApproximation) -> No
     return pooled_prior(index, between)
 
 
-def comparable(spec: Spec, earlier: Model) -> Spec:
-    """`spec` with the guilds and the link of `earlier`, without which its coefficients would mean nothing."""
-    if earlier.info.get("audit_only"):
-        raise InputError("ma2016 cannot be a prior: it has no uncertainty. Use --prior default.")
-    old = earlier.spec
-    members = [{name: list(map(str, each)) for name, each in side.groups.items()} for side in (spec, old)]
-    if members[0] != members[1] or spec.scales != old.scales or spec.overstorey_cm != old.overstorey_cm:
-        raise InputError(
-            "The prior model has other groups, scaling or overstorey_cm than this specification, so its "
-            "coefficients mean something else. Make them the same, or fit without --prior."
-        )
-    return replace(
-        spec, splits=old.splits, growth_link=old.growth_link, saplings=spec.saplings or old.saplings
-    )
-
-
 def _departure(index: ParameterIndex, term: Term) -> float:
     if set(term) & _OF_THE_SITE or ((index.kind, term) in _ASSUMED and not set(term) & set(OF_SIZE)):
         return 0.02 * _term_sd(index, term)
@@ -232,7 +216,7 @@ def earlier_prior(index: ParameterIndex, earlier: Model, widening: float = 1) ->
         _exchangeable(departure, index.places(term), _departure(index, term), _departure(index, term) / 2)
     departure *= widening**2
     for name in VARIANCE_PRIORS[index.equation]:
-        _exchangeable(departure, index.places(name), 0, _DEPARTURE_OF_SPREAD)
+        _exchangeable(departure, index.places(name), 0, _DEPARTURE_OF_SPREAD * max(widening, 1))
     covariance *= np.outer(~known, ~known)
     covariance[np.ix_(known, known)] = np.cov(draws, bias=True) + departure[np.ix_(known, known)]
     # Coefficients and spreads are fitted to different sums, so any correlation in the draws is chance.

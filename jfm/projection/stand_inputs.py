@@ -184,9 +184,9 @@ def stands_of(
     tally = Tally.of(trees, plots.index.get_indexer(trees["plot"]), spec)
     if model.conventions.cut_off_tallies:
         limit = tallied_from(tally.dbh, tally.stand, limit)
-    dense = np.bincount(tally.stand, tally.area, len(plots)) > _IMPLAUSIBLE_BASAL_AREA
-    if dense.any():
-        warn(f"{listing(plots.index[dense])}: over {_IMPLAUSIBLE_BASAL_AREA} m²/ha. Check weights and units.")
+    most = max(_IMPLAUSIBLE_BASAL_AREA, 1.2 * (model.info.get("plots_held") or {}).get("densest", 0))
+    if (dense := np.bincount(tally.stand, tally.area, len(plots)) > most).any():
+        warn(f"{listing(plots.index[dense])}: over {most:.0f} m²/ha. Check weights and units.")
     if (giant := tally.dbh > (largest := spec.grid.diameters[-1])).any():
         warn(
             f"{listing(plots.index[np.unique(tally.stand[giant])])}: trees of up to {tally.dbh.max():.0f} "

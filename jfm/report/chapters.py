@@ -95,12 +95,13 @@ def model_chapter(model: Model) -> Chapter:
 
 def validation_chapter(validation: Validation) -> Chapter:
     tables, unit = shown(validation)
-    model, plain, unchanged = tables.scores.to_dict("records")
+    model, plain, unchanged, *steady = tables.scores.to_dict("records")
+    rival = "".join(f" a constant increment by {x['mae']:.2f}," for x in steady)
     direction = "high" if model["bias"] > 0 else "low"
     answer = [
         f"Over {model['intervals']:,} intervals, the predicted basal area of a plot misses by "
-        f"{model['mae']:.2f} {unit} on average. Assuming no change misses by {unchanged['mae']:.2f}, and the "
-        f"model without climate terms by {plain['mae']:.2f}.",
+        f"{model['mae']:.2f} {unit} on average. Assuming no change misses by {unchanged['mae']:.2f},"
+        f"{rival} and the model without climate terms by {plain['mae']:.2f}.",
         f"Predictions run {abs(model['bias']):.2f} {unit} {direction}, and {model['coverage_pct']:.0f}% of "
         "plots fall inside their 90% interval.",
     ]

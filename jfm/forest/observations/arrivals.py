@@ -91,7 +91,7 @@ def _familiar_share(data: Remeasurements) -> Float[np.ndarray, "guild 1"]:
     return ((known + _FAMILIAR_TRUST * _FAMILIAR_SHARE) / (every + _FAMILIAR_TRUST))[:, None]
 
 
-def recruitment_cells(data: Remeasurements, covariates: Covariates, point: PointEstimate) -> Observations:
+def _recruit_cells(data: Remeasurements, covariates: Covariates, point: PointEstimate) -> Observations:
     """New trees at a limit above the first row count through the share of recruits that gets that far."""
     spans, (count, ground) = data.intervals, _passing(data)
     first, years = row_below(data.spec.grid, spans["limit"].to_numpy()), spans["years"].fillna(0).to_numpy()
@@ -106,9 +106,17 @@ def recruitment_cells(data: Remeasurements, covariates: Covariates, point: Point
         count = count + data.by_group(counted, counted["new_saplings"].to_numpy())
     worth = data.weights[0] * tree_area(spans["limit"].to_numpy() + TYPICAL_GROWTH * years / 2)
     sd = point.recruitment_sd[:, None]
-    cells = _cells(
+    return _cells(
         data, covariates, "recruitment", first, observed=count, exposure=exposure, given=sd, worth=worth
     )
+
+
+def recruitment_cells(data: Remeasurements, covariates: Covariates, point: PointEstimate) -> Observations:
+    """In a model without saplings, recruits are the ingrowth."""
+    if data.spec.recruitment_link == "log":
+        cells = ingrowth_cells(data, covariates, "recruitment")
+    else:
+        cells = _recruit_cells(data, covariates, point)
     needed = point.predictors("recruitment")
     return replace(cells, predictors=covariates.predictors(needed, cells.group, cells.interval))
 
@@ -122,20 +130,43 @@ def tobit_sd(data: Remeasurements, covariates: Covariates, point: PointEstimate)
     return float(np.sqrt((np.square(rates).sum() + 100.0**2) / ((rates > 0).sum() + 1)))
 
 
-def ingrowth_cells(data: Remeasurements, covariates: Covariates) -> Observations:
+def _entering(data: Remeasurements, edge: float) -> tuple[float, np.ndarray]:
+    """How fast new overstorey trees grow, and the share of their basal area that stays under `edge`.
+
+    Larger ones cannot be told from the trees that were there before, outside the circle.
+    """
+    limit, years = data.spec.overstorey_cm, data.intervals["years"].fillna(0).to_numpy()
+    small = data.trees[data.trees["growth_ok"] & (data.trees["dbh_start"] >= limit - 1e-6)]
+    small = small[small["dbh_start"] <= max(limit + 5, small["dbh_start"].quantile(0.1))]
+    if small.empty or not (data.spec.sapling_free or np.isfinite(edge)):
+        return TYPICAL_GROWTH, np.ones(len(years))
+    growth = ((small["dbh_end"] - small["dbh_start"]) / years[small["interval"]]).clip(lower=1e-3)
+    # Trees pass the limit in proportion to their growth, at any time in the interval.
+    reach = limit + np.outer(np.maximum(years, 1), growth.quantile(np.linspace(0.01, 0.99, 50)))
+    within, every = ((x**3 - limit**3).sum(1) for x in (np.minimum(reach, edge), reach))
+    return growth.mean(), within / every
+
+
+def ingrowth_cells(data: Remeasurements, covariates: Covariates, equation: str = "ingrowth") -> Observations:
     spans, limit = data.intervals, data.spec.overstorey_cm - 1e-6
-    trees = data.with_fate("survivor", "recruit", "ingrowth")
-    passed = trees[~(trees["dbh_start"] >= limit) & (trees["dbh_end"] >= limit)]
+    edge = data.screening.circles.next_edge(data.spec.overstorey_cm)
+    trees = data.with_fate("survivor", "recruit", "ingrowth", "ongrowth")
+    passed = trees[~(trees["dbh_start"] >= limit) & trees["dbh_end"].between(limit, edge)]
     # New trees are tallied well past the limit. Counting each by its basal area, against that of a tree
     # that grew typically for half the interval, keeps the basal area that they bring.
-    years, weight = spans["years"].fillna(0).to_numpy(), data.weights[1]
-    usual = limit + TYPICAL_GROWTH * years / 2
+    years, weight, (growth, seen) = (
+        spans["years"].fillna(0).to_numpy(),
+        data.weights[1],
+        _entering(data, edge),
+    )
+    usual = limit + growth * years / 2
     count = data.by_group(passed, (passed["dbh_end"].to_numpy() / usual[passed["interval"]]) ** 2)
-    exposure = np.broadcast_to(years / weight * _shown(data), count.shape)
+    exposure = np.broadcast_to(years / weight * seen * _shown(data), count.shape)
     # Where saplings are followed, these trees were counted already.
-    worth = weight * tree_area(usual) * (spans["limit"].to_numpy() > _LARGEST_RECRUIT_CM)
+    apart = (spans["limit"].to_numpy() > _LARGEST_RECRUIT_CM) | (data.spec.recruitment_link == "log")
+    worth = weight / seen * tree_area(usual) * (apart & (equation == "ingrowth"))
     row = data.spec.grid.overstorey
-    return _cells(data, covariates, "ingrowth", row, observed=count, exposure=exposure, worth=worth)
+    return _cells(data, covariates, equation, row, observed=count, exposure=exposure, worth=worth)
 
 
 def sapling_cells(

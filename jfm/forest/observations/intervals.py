@@ -12,6 +12,7 @@ from jfm.forest.observations.screening import Screening, screen
 from jfm.forest.smallest import tallied_from
 from jfm.forest.spec import Spec
 from jfm.forest.stands import Tally, accumulate
+from jfm.io.inventory.circles import Circles
 from jfm.io.inventory.pairs import possible_growth
 from jfm.io.inventory.read import Inventory
 from jfm.models.forest.random_effects import PERIOD_YEARS
@@ -146,16 +147,21 @@ class Remeasurements:
         every = self.tally._replace(
             stand=self.trees["interval"].to_numpy(), dbh=dbh, weight=self.trees["trees_per_ha"].to_numpy()
         )
-        return tree_weights(every, self.spec.overstorey_cm, len(self.intervals))
+        return tree_weights(every, self.spec.overstorey_cm, len(self.intervals), self.screening.circles)
 
 
-def tree_weights(tally: Tally, overstorey_cm: float, stands: int) -> tuple[np.ndarray, np.ndarray]:
+def tree_weights(
+    tally: Tally, overstorey_cm: float, stands: int, circles: Circles
+) -> tuple[np.ndarray, np.ndarray]:
     """The trees/ha that one sapling stands for, and one tree at the overstorey limit.
 
     Where a plot has no such tree, its design is taken from the other plots.
     """
     trees = pd.DataFrame({"stand": tally.stand, "dbh": tally.dbh, "weight": tally.weight}).query("weight > 0")
     small = trees["dbh"] < overstorey_cm - 1e-6
+    trees["weight"] *= np.where(
+        small, 1, circles.share(overstorey_cm) / circles.share(trees["dbh"].to_numpy())
+    )
     large = trees.loc[trees[~small].groupby("stand")["dbh"].idxmin()].set_index("stand")["weight"]
     sapling, larger = (
         each.reindex(range(stands)).fillna(each.median()).to_numpy()
@@ -170,7 +176,9 @@ def _settled(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     kinds = dict.fromkeys(("dbh_start", "dbh_end", "trees_per_ha"), float)
     trees = trees.astype(kinds | {"growth_ok": bool, "interval": int, "fate": "category", "species": object})
-    trees["fate"] = trees["fate"].cat.set_categories([*OLD_TREES, "recruit", "ingrowth", "missed"])
+    trees["fate"] = trees["fate"].cat.set_categories(
+        [*OLD_TREES, "recruit", "ingrowth", "missed", "ongrowth"]
+    )
     trees["group"] = spec.guild_of(trees["species"])
     spans["tallied"] = tallied_from(
         trees["dbh_start"].to_numpy(), trees["interval"].to_numpy(), spans["limit"].to_numpy()

@@ -15,6 +15,7 @@ from jfm.forest.observations.faults import (
     reversed_growth,
     survivors_by_interval,
 )
+from jfm.io.inventory.circles import Circles
 from jfm.io.inventory.pairs import Links, intervals, linked_pairs
 from jfm.io.inventory.read import Inventory
 from jfm.io.tables.table import listing
@@ -55,11 +56,13 @@ class Screening:
     trees: the pairs of `linked_pairs` in the intervals that are followed, with mistyped diameters mended.
         `unlisted_death` marks the lost trees that probably died.
     warnings: for each kind of error, the plots, the likely cause, what is done and the mend.
+    circles: the plots' design.
     """
 
     intervals: pd.DataFrame
     trees: pd.DataFrame
     warnings: list[str]
+    circles: Circles
 
     def report(self) -> None:
         """Give the warnings, or refuse an inventory in which no interval is of any use."""
@@ -169,4 +172,5 @@ def screen(inventory: Inventory) -> Screening:
         spans.assign(tagged=tagged, followed=followed, deaths=~unfair, sound=sound),
         _mended(trees[followed.to_numpy()[trees["span"]]], slips),
         [*warnings, _of_diameters(inventory, slips)] if len(slips) else warnings,
+        links.circles,
     )

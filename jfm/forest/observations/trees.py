@@ -75,6 +75,8 @@ def at_middle(data: Remeasurements, start: Snapshot, point: PointEstimate) -> Sn
     change = stand_tables(spec, tally._replace(dbh=dbh, weight=weight), count) - stand_tables(
         spec, tally, count
     )
+    if spec.recruitment_link == "log" and "ingrowth" in point.coefficients:
+        change[0] += start.covariates.rate("ingrowth", point, 1)[0] * age
     return Snapshot(
         Covariates(
             spec,

@@ -14,7 +14,8 @@ import pandas as pd
 from jaxtyping import Bool, Float, Integer
 
 from jfm.forest.spec import DATA
-from jfm.io.inventory.species import paper_group, species_table
+from jfm.io.inventory.species import is_latin, paper_group, species_table, stand_in
+from jfm.io.inventory.taxonomy import wood_density
 from jfm.io.units import CM_PER_INCH, cross_section
 from jfm.models.forest.climate import USUAL_SITE_INDEX
 from jfm.models.forest.volume import MERCHANTABLE_CM
@@ -43,10 +44,13 @@ def _gravities() -> pd.Series:
 def traits(species: Sequence[str] | np.ndarray, likes: Sequence[str] | np.ndarray) -> pd.DataFrame:
     """The paper's group, specific gravity and Jenkins group (or 0) of codes, or of the names of groups."""
     places, codes = pd.factorize(np.asarray(species, object))
-    coded = np.array([code.isdigit() for code in codes], bool)[places]
+    coded = np.array([stand_in(code).isdigit() for code in codes], bool)[places]
     group = pd.Series(np.where(coded, paper_group(codes)[places], np.asarray(likes, object)), dtype=object)
-    gravity = pd.Series(_gravities().reindex(codes).to_numpy()[places]).fillna(group.map(_GRAVITY))
-    jenkins = species_table()["jenkins_group"].reindex(codes).fillna(0).to_numpy(int)[places]
+    known = [wood_density(code) if is_latin(code) else _gravities().get(code) for code in codes]
+    gravity = pd.Series(np.array(known, float)[places]).fillna(group.map(_GRAVITY))
+    jenkins = (
+        species_table()["jenkins_group"].reindex(list(map(stand_in, codes))).fillna(0).to_numpy(int)[places]
+    )
     return pd.DataFrame({"species": codes[places], "group": group, "gravity": gravity, "jenkins": jenkins})
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jfm.forest.cells import in_group
 from jfm.forest.spec import Spec
 from jfm.forest.tables import GROUP_NAMES
-from jfm.io.inventory.species import find_code, species_table
+from jfm.io.inventory.species import find_code, genus_of, is_latin, latin_code, species_table, stand_in
 
 _SETS = {"hard maple": ("311", "314", "318", "SD"), "soft maple": ("316", "317", "soft-maples")}
 _OAK_GROUPS = {"white oak group": "QQ", "white oaks": "QQ", "red oak group": "QL", "red oaks": "QL"}
@@ -30,8 +30,8 @@ class Named(NamedTuple):
 
 
 def _genus(kinds: pd.DataFrame) -> pd.Series:
-    own = kinds["species"].map(species_table()["genus"])
-    return own.where(kinds["species"].str.isdigit(), kinds["group"].map(_GENERA))
+    named = kinds["species"].map(stand_in).str.isdigit()
+    return kinds["species"].map(genus_of).where(named, kinds["group"].map(_GENERA))
 
 
 def _group(spec: Spec, name: str) -> Named | None:
@@ -58,17 +58,23 @@ def named(name: str, spec: Spec, as_group: bool = False) -> Named | None:
         return _group(spec, name)
     table = species_table()
     spellings = (name, words, words.removesuffix("s"), re.sub("ies$", "y", words))
-    if (code := next(filter(None, map(find_code, spellings)), "")) not in table.index:
-        return _group(spec, name)
-    if table.at[code, "scientific_name"].endswith("spp."):
-        return Named(3, code, lambda kinds: _genus(kinds) == table.at[code, "genus"])
+    code = next(filter(None, map(find_code, spellings)), "")
+    if code not in table.index and (group := _group(spec, name)):
+        return group
+    if not (code := code if code in table.index else latin_code(name, name in spec.latin_names) or ""):
+        return None
+    if table["scientific_name"].get(code, code).endswith("spp."):
+        return Named(3, code, lambda kinds: _genus(kinds) == genus_of(code))
     return Named(0, code, lambda kinds: kinds["species"] == code)
 
 
 def common_names(species: np.ndarray) -> list[str]:
     """For a table. Trees that are known by their group alone go under its name."""
     known = species_table()["common_name"]
-    return [
-        known.get(code, f"species {code}") if code.isdigit() else f"{GROUP_NAMES.get(code, code)} (unnamed)"
-        for code in species
-    ]
+
+    def name(code: str) -> str:
+        if code.isdigit():
+            return known.get(code, f"species {code}")
+        return code if is_latin(code) else f"{GROUP_NAMES.get(code, code)} (unnamed)"
+
+    return list(map(name, species))

@@ -22,6 +22,7 @@ from jfm.forest.smallest import measured_from, tallied_from
 from jfm.forest.stands import row_below, site_values, stand_tables
 from jfm.inference.validation.cases import Cases, cases_of
 from jfm.inference.validation.tallies import Plots, departures
+from jfm.io.inventory.circles import Circles
 from jfm.io.inventory.read import Inventory
 from jfm.models.forest.dynamics import Unlisted
 from jfm.models.forest.stand import tree_area
@@ -117,7 +118,7 @@ def forecast_cases(experiment: Experiment, members: int, label: str, progress: b
     return tables, areas
 
 
-def tally_departures(experiment: Experiment, covariates: Covariates, cases: Cases) -> Areas:
+def tally_departures(experiment: Experiment, covariates: Covariates, cases: Cases, circles: Circles) -> Areas:
     model, rows, settings = experiment.model, cases.rows, experiment.settings
     spec, point, count = model.spec, PointEstimate.of(model), len(rows)
     growth, hazard = (covariates.rate(x, point) for x in ("growth", "mortality"))
@@ -128,7 +129,7 @@ def tally_departures(experiment: Experiment, covariates: Covariates, cases: Case
     cell = (row_below(spec.grid, trees.dbh), trees.group, trees.stand)
     growth, entry = (np.clip(growth[at], 0, 3) for at in (cell, spec.grid.overstorey))
     arriving, past = rows["arrivals"].to_numpy(), experiment.stands.past
-    heavy, weight = tree_weights(cases.first, spec.overstorey_cm, count)
+    heavy, weight = tree_weights(cases.first, spec.overstorey_cm, count, circles)
     plots = Plots(
         trees=trees,
         growth=growth,
@@ -144,7 +145,7 @@ def tally_departures(experiment: Experiment, covariates: Covariates, cases: Case
         key=np.asarray(experiment.stands.key).T,
     )
     residual_sd = np.resize(posterior_values(model, "growth_residual_sd", settings.seed), settings.members)
-    return departures(spec.grid, plots, residual_sd)
+    return departures(spec.grid, plots, residual_sd, circles)
 
 
 def _with_rows_at(model: Model, limits: np.ndarray) -> Model:
@@ -190,7 +191,7 @@ def predict(
     experiment, covariates = experiment_of(settings, inventory, followed, cases)
     # Compiling the projection leaves a core free.
     with ThreadPoolExecutor(1) as pool:
-        aside = pool.submit(tally_departures, experiment, covariates, cases)
+        aside = pool.submit(tally_departures, experiment, covariates, cases, followed.screening.circles)
         table, forecast = forecast_cases(experiment, members, "Predicting", progress)
     tallied = np.maximum(forecast + aside.result(), 0)
     return Prediction(cases, experiment, table, forecast, tallied)

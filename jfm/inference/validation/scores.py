@@ -51,6 +51,15 @@ def summarised(rows: pd.DataFrame) -> dict[str, float]:
     }
 
 
+def constant_increment(rows: pd.DataFrame) -> pd.Series | None:
+    """For each case, the mean yearly change of the other plots. This rival knows their future."""
+    own = rows.assign(change=rows["observed"] - rows["start"])[["change", "years"]].mul(
+        rows["scored"], axis=0
+    )
+    others = own.sum() - own.groupby(rows["plot"]).transform("sum")
+    return others["change"] / others["years"] if (others["years"] > 1e-6).all() else None
+
+
 def horizon_of(years: pd.Series) -> pd.Series:
     return pd.cut(years, [*_HORIZONS.values(), np.inf], labels=list(_HORIZONS)).rename("years_ahead")
 

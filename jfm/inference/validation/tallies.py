@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Shaped, UInt32
 
 from jfm.forest.stands import Tally
+from jfm.io.inventory.circles import ONE_CIRCLE, Circles
 from jfm.models.forest.likelihood import residual_variance
 from jfm.models.forest.random_effects import PERIOD_YEARS
 from jfm.models.forest.stand import SizeGrid, tree_area
@@ -85,7 +86,7 @@ def _fates(plots: Plots, residual_sd: ByMember, rngs: list[np.random.Generator])
     return reached, chances < ((1 - plots.mortality) ** years)[:, None]
 
 
-def _departures(grid: SizeGrid, plots: Plots, residual_sd: ByMember) -> Areas:
+def _departures(grid: SizeGrid, circles: Circles, plots: Plots, residual_sd: ByMember) -> Areas:
     trees, years, members = plots.trees, plots.years, len(residual_sd)
     limit, rngs = grid.diameters[grid.overstorey], [np.random.default_rng(key) for key in plots.key]
     reached, alive = _fates(plots, residual_sd, rngs)
@@ -121,15 +122,23 @@ def _departures(grid: SizeGrid, plots: Plots, residual_sd: ByMember) -> Areas:
     shape = _INGROWTH_SHAPE + _INGROWTH_SHAPE_PER_M2 * (of_plot @ trees.area)
     change += found(rate, shape, plots.weight, newcomer) - transfer
     shift = saplings * (np.minimum(rest * tree_area(newcomer), _MOST_ARRIVING) * years - transfer.mean(1))
+    if np.isfinite(circles.next_edge(limit)):
+        # A tree that reaches an outer circle loses weight, and a random number of others make up for it.
+        lost = (
+            1
+            - circles.share(np.maximum(reached, limit)) / circles.share(np.maximum(trees.dbh, limit))[:, None]
+        )
+        variance = (of_plot * trees.weight**2) @ (np.maximum(lost, 0) * areas**2)
+        change += np.sqrt(variance) * np.array([rng.standard_normal(members) for rng in rngs])
     # What falls within one period has had no time to heal.
     faded = 2 * np.maximum(years - PERIOD_YEARS, 1e-6) / _HEALING_YEARS
     return (change + (shift - change.mean(1))[:, None]) * np.sqrt(-np.expm1(-faded) / faded)[:, None]
 
 
-def departures(grid: SizeGrid, plots: Plots, residual_sd: ByMember) -> Areas:
+def departures(grid: SizeGrid, plots: Plots, residual_sd: ByMember, circles: Circles = ONE_CIRCLE) -> Areas:
     """Tallied less forecast basal area, m²/ha."""
     count = len(plots.years)
     draws = np.cumsum(np.bincount(plots.trees.stand, minlength=count) + 1) * len(residual_sd)
     firsts = np.unique(draws // _DRAWS_AT_ONCE, return_index=True)[1]
     parts = (plots.between(*ends) for ends in pairwise([*firsts, count]))
-    return np.concatenate([_departures(grid, part, residual_sd) for part in parts])
+    return np.concatenate([_departures(grid, circles, part, residual_sd) for part in parts])

@@ -39,7 +39,8 @@ class Validation:
         prediction without climate terms, whether the row is scored, its CRPS, and the observation's quantile.
         A row is not scored when over a tenth of its basal area was cut, lost or missed, which no growth
         model foresees, or when a year or a diameter looks mistyped.
-    scores: error, bias, coverage, width and CRPS of the model, of it without climate terms, and of no change.
+    scores: error, bias, coverage, width and CRPS of the model, of it without climate terms, of no change,
+        and of a constant increment: the mean yearly change of all the other plots.
     classes: by group and diameter class, the mean observed with its standard error, the mean predicted,
         and each method's RMSE over plots.
     horizons: the model's scores by years ahead, for plots and for the means of sites, counties and regions.
@@ -152,6 +153,8 @@ def validate(
         "without climate": without,
         "no change": rows[["observed"]].assign(predicted=begun),
     }
+    if (pace := scores.constant_increment(rows)) is not None:
+        methods["constant increment"] = rows[["observed"]].assign(predicted=begun + pace * rows["years"])
     tables = {"model": table, "without_climate": plain_table}
     tables |= {"no_change": stand_tables(spec, first, count), "observed": stand_tables(spec, last, count)}
     areas, levels = (

@@ -12,13 +12,13 @@ import pandas as pd
 from jfm.errors import warn
 from jfm.io.inventory import columns, species
 from jfm.io.inventory.questions import OPEN, Answer, ask
+from jfm.io.inventory.taxonomy import world_genera
 from jfm.io.tables import cells
 from jfm.io.tables.grid import Column
 from jfm.io.tables.table import Table, listing
 
 SKIP, ALL_OTHERS = "skip", "*"
 _OTHER_HARDWOOD, _UNKNOWN = "998", "999"
-_BINOMIAL = re.compile(r"([A-Za-z][a-z]+)(?:[ _.]+(?:x |× ?)?([a-z-]+)\b.*)?")
 # Crews use these for other trees than FVS does: BE for beech, WB for white birch, HM for hard maple.
 _DOUBTFUL = "AS BA BB BE BH BL BM BP BR BW CA CH HA HM LP MA PC PI PO PP SA SC SD SP SS ST SW WB WH WL"
 _CODES = (
@@ -39,7 +39,7 @@ LOOKUP_COLUMNS = (*_CODES, *_NAMES, "genus")
 
 @cache
 def _shrubs() -> dict[str, str]:
-    """Each name's key, and each genus's, to the Latin name."""
+    """Each name's key, and each genus's, to the Latin name. They count as their genus or as hardwoods."""
     with (resources.files("jfm") / "data" / "shrubs.csv").open(encoding="utf-8") as file:
         rows = pd.read_csv(file, comment="#", keep_default_na=False).to_numpy()
     names = {cells.key(name): latin for latin, common in rows for name in [latin, *common.split("|")] if name}
@@ -59,25 +59,41 @@ def _field_codes() -> dict[str, dict[str, str]]:
     return found
 
 
-def by_latin_name(name: str) -> str | None:
-    """A shrub, a vine, or a tree that the table lacks: its genus's code, or that of other hardwoods."""
-    if code := species.find_code(name):
-        return code
-    name = _shrubs().get(cells.key(name), name)
-    if (match := _BINOMIAL.fullmatch(name)) is None:
+def _of_a_shrub(name: str) -> str | None:
+    parts = species.binomial(_shrubs().get(cells.key(name), name))
+    if parts is None or cells.key(" ".join(parts).removesuffix("spp.")) not in _shrubs():
         return None
-    genus, epithet = match[1].capitalize(), match[2] or "spp"
-    if code := species.find_code(f"{genus} {epithet}"):
-        return code if genus in species.genera() else None
-    siblings = species.genera().get(genus, [])
-    if cells.key(f"{genus} {epithet}") not in _shrubs():
-        if difflib.get_close_matches(epithet, siblings, 1, 0.8):
-            return None  # more likely a slip of the pen
-        if not siblings and genus.lower() not in _shrubs():
-            return None
-    if code := species.find_code(f"{genus} spp."):
+    whole = " ".join(parts)
+    unknown = "299" if species.is_conifer(parts[0]) else _OTHER_HARDWOOD
+    return species.find_code(whole) or species.genus_code(whole) or unknown
+
+
+def by_latin_name(name: str) -> str | None:
+    """The code of any tree's name, or of a shrub's or a vine's."""
+    if code := species.find_code(name) or _of_a_shrub(name):
         return code
-    return "299" if species.is_conifer(genus) else _OTHER_HARDWOOD
+    parts = species.binomial(name)
+    # One word may also be a field code, such as PISA.
+    if parts is None or (name.isalpha() and parts[0] not in species.genera() and _candidates(name)):
+        return None
+    return species.latin_code(name, parts[0].lower() in _shrubs())
+
+
+def _doubt(code: str, name: str) -> tuple[str, str] | None:
+    """What the user should know of a name that FIA's table lacks."""
+    if not species.is_latin(code):
+        return ("their genus or as other hardwoods", name) if _of_a_shrub(name) else None
+    genus, epithet = code.split()
+    if (known := world_genera().get(genus)) is None:
+        return "hardwoods of a genus that jfm does not know", name
+    # The endings -i and -ii are both in use.
+    spelt = {epithet, epithet.removesuffix("i"), epithet + "i"} & known.species.keys()
+    near = not spelt and difflib.get_close_matches(epithet, known.species, 1, 0.9)
+    return ("species of their own", f"{name} (much like {genus} {near[0]})") if near else None
+
+
+def _is_genus(word: str) -> bool:
+    return word in species.genera() or word in world_genera()
 
 
 def _candidates(text: str) -> dict[str, str]:
@@ -203,6 +219,10 @@ class Names:
         fvs = short <= species.fvs_codes().keys()
         plants = any(re.fullmatch(r"[A-Z]{4,5}\d+", text) for text in free)
         field = any(re.fullmatch("[A-Za-z]{4}", x) and not self._stated(x) and _candidates(x) for x in free)
+        # Among Latin names, and where the user says so, a genus need not be a known one.
+        names = {self.lookup.get(text.casefold(), text) for text in texts}
+        latin_ones = [x for x in names if (parts := species.binomial(x)) and " " in x and _is_genus(parts[0])]
+        foreign = {*self.own.values(), *(names if 2 * len(latin_ones) > len(names) else ())}
         codes: dict[str, str | None] = {}
         notes: dict[str, list[str]] = {}
         for text in texts:
@@ -230,8 +250,10 @@ class Names:
                     note = ("field codes", f"{text} as {latin} (PLANTS has {reading})")
                 elif rivals:
                     note = ("PLANTS symbols", f"{reading} (as a field code it may be {' or '.join(rivals)})")
-            elif code is None and (code := by_latin_name(name)):
-                note = ("their genus or as other hardwoods", name)
+            elif (code is None and (code := by_latin_name(name))) or (
+                code is None and name in foreign and (code := species.latin_code(name, True))
+            ):
+                note = _doubt(code, name)
             elif code is None and name != text and text.casefold() not in self.own:
                 code = self._stated(text)
             elif code is None and text in free and len(found := _candidates(text)) == 1:
@@ -255,7 +277,7 @@ class Names:
         return Answer("species", text, likely[0] if sure else OPEN, note)
 
     def read(self, table: Table, col: str, needed: np.ndarray | None = None) -> np.ndarray:
-        """FIA codes and group names; "" where the cell is empty, and "skip". Only `needed` rows can fail."""
+        """Codes and group names; "" where the cell is empty, and "skip". Only `needed` rows can fail."""
         table.use(col, "species")
         column = self._texts(table, col)
         codes, notes = self._resolve(list(dict.fromkeys(column.texts)))

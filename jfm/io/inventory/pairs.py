@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from jfm.errors import InputError, warn
+from jfm.io.inventory.circles import LIGHTER, ONE_CIRCLE, circles_of
 from jfm.io.inventory.records import SAPLING_LIMIT_CM, Inventory
 from jfm.io.inventory.tags import tag_holders
 
-FATES = ("survivor", "death", "cut", "lost", "recruit", "ingrowth", "missed")
+FATES = ("survivor", "death", "cut", "lost", "recruit", "ingrowth", "missed", "ongrowth")
 
 # Of 150,000 increments in Minnesota's FIA plots, one in a thousand is above 1.6 cm a year, and one in a
 # thousand below -0.56.
@@ -62,10 +63,11 @@ class Links:
         self.seen_last_time = (self.before >= 0) & (self.visit[self.before] == self.visit - 1)
         self.seen_next_time = (self.after >= 0) & (self.visit[self.after] == self.visit + 1)
         self.doubtful = np.isin(tree, tree[self.duplicate])
+        self.circles = circles_of(trees) if follows.any() else ONE_CIRCLE
 
 
 def _entries(inventory: Inventory, links: Links, new: np.ndarray) -> np.ndarray:
-    """recruit, ingrowth or missed, for live trees that were not live at the visit before."""
+    """recruit, ingrowth, ongrowth or missed, for live trees that were not live at the visit before."""
     trees = inventory.trees
     dbh, weight, plot = trees["dbh_cm"].to_numpy(), trees["trees_per_ha"].to_numpy(), links.plot
     smallest = inventory.plots["min_dbh_cm"].to_numpy()[plot]
@@ -80,12 +82,19 @@ def _entries(inventory: Inventory, links: Links, new: np.ndarray) -> np.ndarray:
     recruit = saplings_measured & (sapling[new] | (lightest[plot[new]] < 1.01 * weight[new]))
     threshold = np.where(saplings_measured & ~recruit, SAPLING_LIMIT_CM, smallest)
 
+    # A tree that has reached an outer circle's limit is new to the sample, and not to the stand.
+    circle, innermost = links.circles.of(dbh), np.full(len(inventory.plots), np.inf)
+    np.minimum.at(innermost, plot[links.live & (circle == 0)], weight[links.live & (circle == 0)])
+    edge = links.circles.edges[circle[new]]
+    outer = (edge > threshold + 1e-3) & (weight[new] < LIGHTER * innermost[plot[new]])
+    threshold = np.where(outer, edge, threshold)
+
     years = links.years[links.visit[new]] - links.years[links.visit[new] - 1]
     stated = trees["entry"].to_numpy()[new]
     known = (links.before[new] >= 0) | links.doubtful[new] | (stated == "missed")
     too_large = dbh[new] > threshold + FASTEST_ENTRY_CM * years + _TAPE_CM
-    cases = [known, stated == "recruit", too_large, recruit & (stated == "")]
-    return np.select(cases, ["missed", "recruit", "missed", "recruit"], "ingrowth")
+    cases = [known, stated == "recruit", too_large, outer, recruit & (stated == "")]
+    return np.select(cases, ["missed", "recruit", "missed", "ongrowth", "recruit"], "ingrowth")
 
 
 def linked_pairs(inventory: Inventory, links: Links) -> pd.DataFrame:
@@ -125,6 +134,7 @@ def pair_visits(inventory: Inventory) -> pd.DataFrame:
     - survivor, death, cut, lost: live at the first visit. A tree with no record at the second is lost.
     - recruit: passed the smallest measured diameter, where saplings are measured (from under 6.35 cm).
     - ingrowth: passed 12.7 cm outside the saplings' plot, or min_dbh_cm where saplings are not measured.
+    - ongrowth: new on an outer circle of a concentric plot, whose limit it has reached.
     - missed: new, but too large to have grown in, overlooked before, back from the dead or on new ground.
 
     Where min_dbh_cm is not stated, the smallest diameter on all such plots stands in for it.

@@ -1,4 +1,7 @@
-"""Species by FIA code, PLANTS symbol, or scientific or common name."""
+"""Species by FIA code, PLANTS symbol, or scientific or common name.
+
+A species' code is FIA's number, as text. A species that FIA's table lacks has its Latin name as its code.
+"""
 
 import difflib
 import re
@@ -10,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jfm.errors import InputError
+from jfm.io.inventory.taxonomy import world_genera
 from jfm.io.tables import cells
 
 PAPER_GROUPS = ("QQ", "QL", "JD", "SD", "GS", "FG", "OA")
@@ -19,6 +23,8 @@ _WESTERN = (
     "15 51 58 59 63 66 69 96 106 114 122 135 202 321 322 374 606 748 749 757 803 810 814 829 843 846 847"
 )
 _EASTERN = "923"
+# A genus, and perhaps an epithet. What follows, such as an author or a variety, is dropped.
+_BINOMIAL = re.compile(r"([A-Za-z][a-z]+)(?:[ _.]+(?:x |× ?|cf\.? |aff\.? )?([a-z-]+)(?:\b|(?<=sp)\d).*)?")
 _SHARED_NAMES = {"ironwood": ["eastern hophornbeam", "American hornbeam", "desert ironwood"]}
 
 
@@ -103,8 +109,33 @@ def symbol(code: str) -> str:
     return _table()["plants_symbol"].get(code, "")
 
 
+def is_latin(code: str) -> bool:
+    """Whether a code is a Latin name. A group's name is one word."""
+    return " " in code
+
+
 def is_conifer(genus: str) -> bool:
-    return bool(_table()["softwood"][_table()["genus"] == genus].any())
+    if genus in genera():
+        return bool(_table()["softwood"][_table()["genus"] == genus].any())
+    return genus in world_genera() and world_genera()[genus].conifer
+
+
+def genus_of(code: str) -> str:
+    return latin(code).split()[0] if is_latin(code) or code in _table().index else ""
+
+
+def genus_code(code: str) -> str | None:
+    """For a Latin name, FIA's code of its genus, if there is one."""
+    return find_code(f"{genus_of(code)} spp.") if is_latin(code) and genus_of(code) in genera() else None
+
+
+@cache
+def stand_in(code: str) -> str:
+    """The FIA code that stands for a Latin name in tables of eastern trees. Other codes stay."""
+    if not is_latin(code):
+        return code
+    kin = _table().index[_table()["genus"] == genus_of(code)]
+    return genus_code(code) or next(iter(kin), "299" if is_conifer(genus_of(code)) else "998")
 
 
 def is_common(code: str) -> bool:
@@ -113,13 +144,14 @@ def is_common(code: str) -> bool:
 
 
 def is_tropical(code: str) -> bool:
-    return 852 <= int(code) <= 897 or 906 <= int(code) <= 915
+    return code.isdigit() and (852 <= int(code) <= 897 or 906 <= int(code) <= 915)
 
 
 def is_eastern(code: str) -> bool:
     """Whether the species grows wild in the eastern United States. Groups and unknown codes count as such."""
-    known = code in _table().index
-    return not known or code == _EASTERN or (bool(symbol(code)) and code not in _WESTERN.split())
+    if code not in _table().index:
+        return not is_latin(code)
+    return code == _EASTERN or (bool(symbol(code)) and code not in _WESTERN.split())
 
 
 def find_code(name: str) -> str | None:
@@ -137,6 +169,33 @@ def find_code(name: str) -> str | None:
     return next((_names()[key][0] for key in map(_key, spellings) if key in _names()), None)
 
 
+def binomial(name: str) -> tuple[str, str] | None:
+    """The genus and the epithet, which is "spp." where only the genus is given."""
+    if (match := _BINOMIAL.fullmatch(name)) is None:
+        return None
+    return match[1].capitalize(), "spp." if match[2] in (None, "sp", "spp", "indet") else match[2]
+
+
+@cache
+def latin_code(name: str, any_genus: bool = False) -> str | None:
+    """The code of a Latin name, or None if it is none or looks like a slip of the pen.
+
+    Its genus must be known, unless `any_genus` says that the name is surely meant as Latin.
+    """
+    if (parts := binomial(name)) is None:
+        return None
+    (genus, epithet), whole = parts, " ".join(parts)
+    if code := find_code(whole):
+        return code if genus in genera() else None
+    known = world_genera().get(genus)
+    if known and epithet in known.species:
+        return whole
+    if known or genus in genera():
+        return None if difflib.get_close_matches(epithet, genera().get(genus, []), 1, 0.8) else whole
+    shaped = any_genus and name[0].isupper() and name != genus
+    return whole if shaped and not difflib.get_close_matches(_key(whole), _names(), 1, 0.85) else None
+
+
 def close_matches(name: str) -> str:
     """A question that offers the nearest known names, or "" if none is near."""
     near = _SHARED_NAMES.get(_key(name)) or difflib.get_close_matches(_key(name), _names(), n=3, cutoff=0.7)
@@ -147,22 +206,27 @@ def close_matches(name: str) -> str:
 
 
 def lookup(names: Iterable[str | int] | str | int) -> np.ndarray:
-    """FIA codes, as text, for codes, PLANTS symbols, and scientific or common names."""
+    """FIA codes, as text, for codes, PLANTS symbols, and scientific or common names.
+
+    A species that FIA's table lacks keeps its Latin name.
+    """
     texts = [cells.as_text(name) for name in ([names] if isinstance(names, str | int) else names)]
-    codes = {text: find_code(text) for text in dict.fromkeys(texts)}
+    codes = {text: find_code(text) or latin_code(text, True) for text in dict.fromkeys(texts)}
     for text, code in codes.items():
         if code is None:
-            raise InputError(f"The species {text!r} is unknown.{close_matches(text)} Give its FIA code.")
+            raise InputError(
+                f"The species {text!r} is unknown.{close_matches(text)} Give its Latin name or its FIA code."
+            )
     return np.array([codes[text] for text in texts], dtype=object)
 
 
 def paper_group(codes: Iterable[str | int]) -> np.ndarray:
-    """The group in Ma (2016) of each FIA code. A group's name stands for itself, be it the paper's or not."""
+    """The group in Ma (2016) of each code. A group's name stands for itself, be it the paper's or not."""
     places, distinct = pd.factorize(np.array(list(codes), dtype=object))
     known = _table()["group"]
 
     def group(code: str) -> str:
-        if not code.isdigit():
+        if not (code := stand_in(code)).isdigit():
             return code
         return known.get(str(int(code)), "GS" if int(code) < _FIRST_HARDWOOD_CODE else "OA")
 

@@ -13,7 +13,7 @@ from jfm.models.arrays import Array
 
 Value = Float[Array, "..."]
 
-_USUAL_CEILING = 0.55
+USUAL_CEILING = 0.55
 # A start above that is partly chance, and is forgotten at about the pace of a plot's random effect.
 _FADING_YEARS = 50.0
 # Under this moisture the densest plots grow sparser, by this much on a logarithmic scale for each unit.
@@ -26,9 +26,9 @@ def filled(density: Value, moisture: Value) -> Value:
 
 
 def ceiling_of(filled: Value) -> Value:
-    return jnp.maximum(filled, _USUAL_CEILING)
+    return jnp.maximum(filled, USUAL_CEILING)
 
 
 def thinning(filled: Value, ceiling: Value, years: Value) -> Value:
     """How far a stand is over its ceiling, `years` after its start."""
-    return jax.nn.relu(filled - _USUAL_CEILING - (ceiling - _USUAL_CEILING) * jnp.exp(-years / _FADING_YEARS))
+    return jax.nn.relu(filled - USUAL_CEILING - (ceiling - USUAL_CEILING) * jnp.exp(-years / _FADING_YEARS))

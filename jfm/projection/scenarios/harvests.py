@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jfm.errors import InputError
 from jfm.forest.cells import in_group, in_sizes
 from jfm.forest.spec import Spec
-from jfm.io.inventory.species import find_code
+from jfm.io.inventory.species import find_code, latin_code
 from jfm.io.options import ReadOptions
 from jfm.io.store import file_hash, read_store
 from jfm.io.tables.table import read_table
@@ -83,7 +83,7 @@ def planting(text: str, order: str, spec: Spec) -> Float[np.ndarray, " guild"]:
     count, members, code = (
         float(pd.to_numeric(amount, errors="coerce")),
         in_group(spec, name),
-        find_code(name),
+        find_code(name) or latin_code(name),
     )
     if (members is None and code is None) or not 0 <= count <= MOST_PLANTED:
         raise InputError(
