@@ -51,6 +51,18 @@ def enough_memory(files: Collection[str]) -> Iterator[None]:
 
 
 @contextmanager
+def no_warnings() -> Iterator[None]:
+    """Neither show nor record the warnings of a block whose input is jfm's own."""
+    token = _RECORDS.set(())
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JfmWarning)
+            yield
+    finally:
+        _RECORDS.reset(token)
+
+
+@contextmanager
 def recorded_warnings() -> Iterator[list[str]]:
     """Collect the warnings given in the block, for a result to keep. They are still shown."""
     record: list[str] = []

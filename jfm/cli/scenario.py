@@ -74,7 +74,9 @@ _CARBON = {
     "soil_stock": Flag(
         "Measured soil and dead carbon, t C/ha or tons C/acre.", CARBON, spelling="--soil-carbon", kind=float
     ),
-    "biomass": Flag("The scale of tree biomass and carbon: jenkins or fia.", CARBON, "jenkins"),
+    "biomass": Flag(
+        "Equations of biomass: jenkins, fia, chave, chave:E, forrester or a file.", CARBON, "jenkins"
+    ),
     "yasso": Flag("The parameter set of the soil model.", CARBON, "gui2011"),
     "amplitude": Flag("Half the range of monthly mean temperatures, °C.", CARBON, 12.5),
     "product_share": Flag("The share of timber that lasts as products.", CARBON, 0.5),

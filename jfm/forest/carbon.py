@@ -4,16 +4,19 @@ import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from jfm.errors import InputError
+from jfm.forest.allometry import NAMES, Allometry
 from jfm.forest.spec import Spec
 from jfm.forest.tables import JENKINS_GROUPS, LITTER_CHEMISTRY, LITTER_DIAMETERS, TURNOVER
-from jfm.forest.timber.equations import shipped
+from jfm.forest.timber.equations import shipped, traits
 from jfm.forest.yasso import PARAMETER_SETS
 from jfm.models.forest import biomass
 from jfm.models.forest.carbon import PARTS, CarbonCycle
@@ -27,7 +30,8 @@ class Carbon:
 
     soil_stock: dead organic matter plus soil at the start, t C/ha: one value, or one for each plot id.
         Without it, they start at the steady state of the stand's litter fall.
-    biomass: "jenkins", the national equations, or "fia", on the scale of FIA's own tables.
+    biomass: "jenkins", the national equations of the United States, or "fia", on the scale of FIA's own
+        tables. Elsewhere "chave" or "chave:E" (tropics), "forrester" (Europe), or a file of your own equations.
     yasso: the parameter set, "gui2011", "rounded2011", "rantakari2012" or "global_nov2011".
     amplitude: half the gap between the warmest and the coldest month's mean, °C.
     product_share, product_half_life: the share of harvested stems that lasts as products, and for how long.
@@ -36,7 +40,7 @@ class Carbon:
     """
 
     soil_stock: float | Mapping[str, float] | None = None
-    biomass: str = "jenkins"
+    biomass: str | Path = "jenkins"
     yasso: str = "gui2011"
     amplitude: float = 12.5
     product_share: float = 0.5
@@ -45,8 +49,11 @@ class Carbon:
     litter_burnt: float = 0.5
 
     def __post_init__(self) -> None:
-        if self.biomass not in ("jenkins", "fia"):
-            raise InputError(f"biomass must be jenkins or fia, not {self.biomass!r}.")
+        object.__setattr__(self, "biomass", str(self.biomass))
+        if not NAMES.fullmatch(str(self.biomass)) and not Path(self.biomass).suffix[1:2].isalpha():
+            raise InputError(
+                f"biomass must be jenkins or fia, chave, chave:E, forrester or a file, not {self.biomass!r}."
+            )
         if self.yasso not in PARAMETER_SETS:
             raise InputError(f"yasso must be one of {', '.join(PARAMETER_SETS)}, not {self.yasso!r}.")
         for name in ("product_share", "crown_burnt", "litter_burnt"):
@@ -83,35 +90,48 @@ def _woody(parts: dict[str, np.ndarray]) -> np.ndarray:
     return parts["wood"] + parts["bark"] + parts["branches"]
 
 
-def _guild_masses(spec: Spec, scale: str) -> dict[str, Float[np.ndarray, "row guild"]]:
-    masses, likes = _masses(spec.grid.diameters), spec.guild_likes
+def _guild_masses(spec: Spec, scale: Allometry) -> dict[str, Float[np.ndarray, "row guild"]]:
+    masses, likes, dbh = (
+        _masses(spec.grid.diameters),
+        spec.guild_likes,
+        np.array(spec.grid.diameters)[:, None],
+    )
     parts = {
         part: np.stack([np.mean([masses[x][part] for x in JENKINS_GROUPS[like]], 0) for like in likes], 1)
         for part in TURNOVER
     }
-    if scale == "jenkins":
+    if scale.name == "jenkins":
         return parts
     # As FIA does, all parts of a tree are scaled together.
-    fia = shipped().usual_biomass(np.array(spec.grid.diameters)[:, None], np.array(likes)[None] == "GS")
-    return {part: kilograms * fia / _woody(parts) for part, kilograms in parts.items()}
+    if scale.kilograms is None:
+        own, usual = shipped().usual_biomass(dbh, np.array(likes)[None] == "GS"), _woody(parts)
+    else:
+        usual = _woody(parts) + parts["foliage"]
+        kinds = traits(np.array(spec.first_members, object)[spec.parents], likes)
+        own = scale.kilograms(dbh, kinds.assign(guild=range(len(likes))))
+    return {
+        part: kilograms * np.where(np.isnan(own), usual, own) / usual for part, kilograms in parts.items()
+    }
 
 
-def woody_biomass(spec: Spec, scale: str) -> Float[np.ndarray, "row guild"]:
+def woody_biomass(spec: Spec, scale: Allometry) -> Float[np.ndarray, "row guild"]:
     """Dry kg above ground in one tree, without foliage."""
     return _woody(_guild_masses(spec, scale))
 
 
-def jenkins_ratios(spec: Spec, guilds: np.ndarray, equations: np.ndarray) -> Float[np.ndarray, "row kind"]:
-    """The biomass of species by their own `equations`, over their guild's. Equation 0 is the guild's."""
-    masses, usual = _masses(spec.grid.diameters), woody_biomass(spec, "jenkins")[:, guilds]
-    own = np.stack([_woody(masses[equation or 1]) for equation in equations], 1)
-    return np.where(equations > 0, own / usual, 1.0)
+def species_ratios(spec: Spec, scale: Allometry, kinds: pd.DataFrame) -> Float[np.ndarray, "row kind"]:
+    """The biomass of species by their own equations, over their guild's. NaN is where there is none."""
+    parts = {part: x[:, kinds["guild"]] for part, x in _guild_masses(spec, scale).items()}
+    if scale.kilograms is not None:
+        own = scale.kilograms(np.array(spec.grid.diameters)[:, None], kinds)
+        return own / (_woody(parts) + parts["foliage"])
+    # Jenkins's group 0 stands for the guild's own mean.
+    masses, groups = _masses(spec.grid.diameters), kinds["jenkins"].to_numpy()
+    return np.where(groups > 0, np.stack([_woody(masses[x or 1]) for x in groups], 1) / _woody(parts), 1.0)
 
 
-def carbon_cycle(spec: Spec, settings: Carbon) -> CarbonCycle:
-    tonnes = {
-        part: x * biomass.CARBON_SHARE / 1000 for part, x in _guild_masses(spec, settings.biomass).items()
-    }
+def carbon_cycle(spec: Spec, settings: Carbon, scale: Allometry) -> CarbonCycle:
+    tonnes = {part: x * biomass.CARBON_SHARE / 1000 for part, x in _guild_masses(spec, scale).items()}
     tonnes["stems"] = tonnes["wood"] + tonnes["bark"]
     # Wood is not shed, so a stem's turnover is its bark's. The order of the kinds is that of stored states.
     tables: dict[tuple[str, float], np.ndarray] = {}

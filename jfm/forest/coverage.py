@@ -61,16 +61,22 @@ def _strange_species(model: Model, tally: Tally, plots: pd.Index) -> None:
         )
 
 
+def uncovered(model: Model, plots: pd.DataFrame, name: str = "places") -> list[str]:
+    """The plots that are far from the model's "places" or "climates", if it has a record of those."""
+    known = model.info.get("covered", {}).get(name, ())
+    near = {(x + dx, y + dy) for x, y in known for dx in (-1, 0, 1) for dy in (-1, 0, 1)}
+    return [plot for plot, *cell in _cells(plots, _GRIDS[name]).itertuples() if near and tuple(cell) not in near]
+
+
 def warn_of_strangers(model: Model, tally: Tally, plots: pd.DataFrame) -> None:
     _strange_species(model, tally, plots.index)
-    for name, sides in _GRIDS.items():
-        if known := model.info.get("covered", {}).get(name):
-            # A climate beyond either fitted range has a warning of its own.
-            inside = [plots[SITE_COLUMNS[x]].between(*model.ranges.loc[x, ["low", "high"]]) for x in CLIMATE]
-            cells = _cells(plots if name == "places" else plots[inside[0] & inside[1]], sides)
-            near = {(x + dx, y + dy) for x, y in known for dx in (-1, 0, 1) for dy in (-1, 0, 1)}
-            if far := [plot for plot, *cell in cells.itertuples() if tuple(cell) not in near]:
-                what = "location" if name == "places" else "mix of temperature and precipitation"
-                warn(f"{listing(far)}: the {what} is outside the model's data, so this is an extrapolation.")
+    # A climate beyond either fitted range has a warning of its own.
+    inside = [plots[SITE_COLUMNS[x]].between(*model.ranges.loc[x, ["low", "high"]]) for x in CLIMATE]
+    for what, far in (
+        ("location", uncovered(model, plots)),
+        ("mix of temperature and precipitation", uncovered(model, plots[inside[0] & inside[1]], "climates")),
+    ):
+        if far:
+            warn(f"{listing(far)}: the {what} is outside the model's data, so this is an extrapolation.")
     if plots["site_index_m"].notna().any() and "log_site_index" not in model.predictors:
         warn("The plots have a site index, but this model has no term for it.")

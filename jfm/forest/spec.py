@@ -197,6 +197,12 @@ class Spec:
         return tuple(map(str, paper_group([first[index] for index in range(len(self.groups))])))
 
     @property
+    def first_members(self) -> list[str]:
+        """For each guild, the code of the species or the paper's group that stands for it."""
+        first = {index: code for code, index in reversed(self._members.items())}
+        return [*(first[index] for index in range(len(self.groups))), *self.guild_species[len(self.groups) :]]
+
+    @property
     def latin_names(self) -> list[str]:
         """The species that are named here, and that FIA's table lacks."""
         named = [*self._members, *(code for _, _, members in self._split for code in sorted(members))]

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jfm.errors import InputError
-from jfm.forest.coverage import strangers
+from jfm.forest.coverage import strangers, uncovered
 from jfm.forest.model import Model, default_model
-from jfm.forest.predictors import CLIMATE, CLIMATIC, PREDICTORS, SITE_COLUMNS
+from jfm.forest.places import places_of
+from jfm.forest.predictors import CLIMATE, CLIMATIC, PREDICTORS, SITE_COLUMNS, SPECIES_EFFECTS
 from jfm.forest.spatial_smooth import nowhere
 from jfm.forest.spec import Spec
 from jfm.inference.grouping import described, species_groups, species_traits
 from jfm.io.inventory.read import Inventory
 from jfm.io.inventory.records import basal_areas
-from jfm.io.inventory.species import PAPER_GROUPS, lookup
 from jfm.models.forest.thinning import USUAL_CEILING
 
 # With this share of the basal area in species that the prior hardly knows, its groups do not fit. Up to the
@@ -23,12 +23,13 @@ from jfm.models.forest.thinning import USUAL_CEILING
 _FEW_STRANGERS, _MANY_STRANGERS, _WIDEST = 0.1, 1 / 3, 3.0
 # Nor does its structure fit where a tenth of the plots are this dense, or this share is in such giants.
 _TOO_DENSE, _GIANT_SHARE, _GIANT_CM = 0.9, 0.1, 110.0
-_OTHER_STRUCTURE_WIDENING = 1.5
+_OTHER_STRUCTURE_WIDENING, _FAR_WIDENING = 1.5, 2.0
 # Dense plots that are still filling up are taken to go on at that pace for so many years, or by so much.
 _FILLING_YEARS, _MOST_FILLING = 30.0, 1.6
 _CLASS_CM, _LARGE_CM, _LARGE_STEP = 5.0, 80.0, 1.2
 # Sprouts and seedlings enter the first row within years, which they cannot if it is higher than this (cm).
 _REGROWN_CM = 5.0
+_TERRAIN, _FEWEST_SITES = ("elevation", "slope"), 30
 
 
 class Adapted(NamedTuple):
@@ -81,6 +82,15 @@ def _without(spec: Spec, predictors: set[str]) -> Spec:
     return spec
 
 
+def _with_terrain(spec: Spec, plots: pd.DataFrame) -> Spec:
+    """Where enough sites give them, elevation and slope stand in for the climate and the soil."""
+    sites = plots[[SITE_COLUMNS[x] for x in _TERRAIN]].groupby(places_of(plots)["site"]).mean()
+    known = [x for x in _TERRAIN if sites[SITE_COLUMNS[x]].nunique() > 3 and sites[SITE_COLUMNS[x]].count() >= _FEWEST_SITES]
+    for name in ("growth", "mortality", "ingrowth"):
+        spec = spec.with_terms(name, [*getattr(spec, name), *(x for x in known if (x,) not in spec.terms(name))])
+    return spec
+
+
 def _without_saplings(spec: Spec) -> Spec:
     """New trees then enter by the terms of ingrowth."""
     regrowth = spec.regrowth and spec.overstorey_cm <= _REGROWN_CM
@@ -105,10 +115,7 @@ def _transferred(earlier: Model, spec: Spec, foreign: bool) -> Model:
     For a `foreign` forest nothing is kept of the species, the places and the climates that it knows.
     """
     old, posterior = earlier.spec, earlier.posterior
-    firsts = [str(members[0]) for members in spec.groups.values()]
-    firsts = [x if x in PAPER_GROUPS else lookup([x])[0] for x in firsts] + [
-        *spec.guild_species[len(firsts) :]
-    ]
+    firsts = spec.first_members
     posterior = posterior.isel(group=old.guild_of(firsts)).assign_coords(group=list(spec.guilds))
     terms = {name: getattr(old, name) for name in old.equations}
     if spec.recruitment_link != old.recruitment_link:
@@ -165,7 +172,8 @@ def adapted(spec: Spec, earlier: Model | None, inventory: Inventory, regroup: bo
     area = basal_areas(live) / basal_areas(live).sum()
     strange = float(area[strangers(earlier or default_model(), live["species"])].sum())
     widening = 1 + (_WIDEST - 1) * max(strange - _FEW_STRANGERS, 0) / (1 - _FEW_STRANGERS)
-    foreign = False
+    far = len(uncovered(earlier, inventory.plots)) / len(inventory.plots) if earlier else 0.0
+    widening, foreign = max(widening, 1 + (_FAR_WIDENING - 1) * far), False
     if spec.growth_link == "log" and not spec.capacities and len(live):
         smallest, foreign = _smallest(inventory, live), strange > _MANY_STRANGERS
         if (
@@ -178,13 +186,15 @@ def adapted(spec: Spec, earlier: Model | None, inventory: Inventory, regroup: bo
             if foreign and regroup and not named and _members(spec) == _members(usual):
                 groups = species_groups(traits := species_traits(inventory))
                 spec, info["groups"] = replace(spec, groups=groups, splits={}), described(groups, traits)
-                info["groups"] = info["groups"].to_dict("records")
+                # The groups hold what the species' rates have shown, and effects would count that twice.
+                spec, info["groups"] = _without(spec, set(SPECIES_EFFECTS)), info["groups"].to_dict("records")
             if (list(spec.class_edges), spec.overstorey_cm) == (list(usual.class_edges), usual.overstorey_cm):
                 edges = _class_edges(smallest, live["dbh_cm"].quantile(0.9999, interpolation="lower"))
                 spec = replace(spec, class_edges=edges, overstorey_cm=smallest, rows=())
             if foreign:
                 unknown = inventory.plots[[SITE_COLUMNS[x] for x in CLIMATE]].isna().all(axis=None)
-                spec = replace(_without(spec, {"locality", *(CLIMATIC if unknown else ())}), regrowth=False)
+                spec = replace(_without(spec, set(CLIMATIC if unknown else ())), regrowth=False)
+                spec = _with_terrain(spec, inventory.plots)
             spec, info["density_factor"] = _with_density(spec, live)
             widening = max(widening, _OTHER_STRUCTURE_WIDENING)
     if spec.sapling_free and spec.saplings:

@@ -1,6 +1,5 @@
 """Whether a model behaves like a forest: its rates, its volumes, and where it takes a stand."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jfm.errors import JfmWarning
+from jfm.errors import no_warnings
 from jfm.forest.examples import examples
 from jfm.forest.model import Model
 from jfm.forest.published import load_model
@@ -210,9 +209,7 @@ def in_units(table: pd.DataFrame, units: str) -> pd.DataFrame:
 def check(model: str | Path | Model = "default") -> pd.DataFrame:
     """A row for each check: what, of what, its value, the plausible low and high, and whether it passed."""
     model = load_model(model)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        # These stands are the check's own, so there is nothing for the user to mend.
-        warnings.simplefilter("ignore", JfmWarning)
+    with no_warnings(), np.errstate(all="ignore"):
         stands = _stands(model)
         futures = _futures(model, stands)
         real, alone = (

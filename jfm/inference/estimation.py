@@ -237,7 +237,7 @@ def estimate(
     if spec.saplings:
         # Growth must be fitted among the saplings that a forecast will have, and those depend on growth.
         state.add("saplings", sapling_cells(state.data, listed, start.covariates, point), rough=True)
-    if earlier is None and "locality" in predictors_of(spec, rates):
+    if state.locality.empty and "locality" in predictors_of(spec, rates):
         state.locality = _locality(state.found["growth"], plots)
         site = site | {"locality": smooth_at(plots, state.locality)}
     start = at_start(state.data, as_listed(state.data, site, point.species), point)

@@ -13,7 +13,9 @@ _OWN_SHARE, _SPLIT_SHARE = 0.08, 0.3
 _MOST_OWN, _FEWEST_RECORDS = 5, 200
 # What a species must show to count as much as its genus: cm of growth, deaths, and tree records.
 _EVIDENCE = {"growth": 10.0, "death": 5.0, "stature": 10.0}
-_WORDS = {"stature": ("small", "tall"), "growth": ("slow", "fast"), "death": ("long-lived", "short-lived")}
+# Species that grow fast also die young. To split by each apart would sort them by the chance in their net
+# change, and a forecast would take that for a trend.
+_WORDS = {"stature": ("small", "tall"), "pace": ("slow", "fast")}
 
 
 def _shrunk(seen: pd.Series, due: pd.Series, evidence: float) -> pd.Series:
@@ -29,6 +31,7 @@ def species_traits(inventory: Inventory) -> pd.DataFrame:
     """By species, most abundant first: its share of basal area, its records, and the sums behind its rates.
 
     growth, death, stature: as logarithms of ratios to all trees, those of the same size for the first two.
+    pace: the mean of those two.
     """
     live, pairs = inventory.trees[inventory.trees["status"] == "live"], screen(inventory).trees
     live = live[~live["species"].isin(PAPER_GROUPS)]
@@ -50,7 +53,7 @@ def species_traits(inventory: Inventory) -> pd.DataFrame:
         sums = rows.groupby("species")[["seen", "due", "years"]].sum().reindex(table.index, fill_value=0)
         table[name] = _shrunk(sums["seen"], sums["due"], _EVIDENCE[name])
         table[f"{name}_sum"], table[f"{name}_years"] = sums["seen"], sums["years"]
-    return table
+    return table.assign(pace=(table["growth"] + table["death"]) / 2)
 
 
 def _split(name: str, species: pd.DataFrame, traits: set[str]) -> dict[str, list[str]]:
@@ -82,7 +85,8 @@ def species_groups(traits: pd.DataFrame) -> dict[str, list[str]]:
             groups[kin[-1]] += [*own.index, *likes]
             continue
         parts = _split(f"other-{name}", own, set(_WORDS))
-        parts[max(parts, key=lambda x: len(parts[x]))] += likes[::-1]
+        # A species not yet seen may be of any size, and only a tall group's rates hold at every size.
+        parts[max(parts, key=lambda x: ("small" not in x, len(parts[x])))] += likes[::-1]
         groups |= parts
     return groups
 

@@ -1,16 +1,17 @@
 """What a model's own plots have held, and whether a century's forecast of their mean stand keeps to that."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jfm.errors import JfmWarning, warn
+from jfm.errors import no_warnings, warn
 from jfm.forest.model import Model
 from jfm.forest.observations.intervals import Remeasurements
 from jfm.io.inventory.read import Inventory, read_inventory
 from jfm.io.inventory.records import basal_areas
+from jfm.io.inventory.species import is_latin
+from jfm.io.options import ReadOptions
 from jfm.projection.project import project
 
 YEARS, MEMBERS, MEAN_STAND = 100, 64, "mean stand"
@@ -55,14 +56,16 @@ def mean_stands(model: Model, sites: dict[str, dict[str, float]]) -> Inventory:
     site = {"temperature_c": means["temperature"], "precipitation_mm": means["precipitation"]}
     plots = pd.DataFrame([site | x | {"plot": name} for name, x in sites.items()])
     trees = pd.concat([model.stand.assign(plot=name) for name in plots["plot"]])
-    return read_inventory(trees, plots.assign(min_dbh_cm=model.spec.overstorey_cm), groups=model.spec.groups)
+    # Names that are given as aliases are taken as Latin, whatever their genus.
+    options = ReadOptions(species={x: x for x in trees["species"].unique() if is_latin(x)})
+    plots["min_dbh_cm"] = model.spec.overstorey_cm
+    return read_inventory(trees, plots, groups=model.spec.groups, options=options)
 
 
 def warn_of_long_run(model: Model) -> None:
     if not (held := model.info.get("plots_held")) or model.stand.empty:
         return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JfmWarning)
+    with no_warnings():
         stand = mean_stands(model, {MEAN_STAND: {}})
         forecast = project(stand, model=model, years=YEARS, members=MEMBERS, metrics="basal_area")
     reached = held["forecast"] = float(forecast.table()["mean"].iloc[-1])

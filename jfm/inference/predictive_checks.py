@@ -67,10 +67,16 @@ def _worth(cells: Observations, spans: pd.DataFrame) -> np.ndarray:
     return cells.worth * (spans["kind"] == "pair").to_numpy()[cells.interval]
 
 
+def _measured(fitted: Estimates) -> dict[str, Estimate]:
+    """Without saplings, recruits and ingrowth are the same trees."""
+    twice = "ingrowth" if fitted.spec.recruitment_link == "log" else None
+    return {name: fitted.found[name] for name in MEASURES if name in fitted.found and name != twice}
+
+
 def agreement(fitted: Estimates) -> pd.DataFrame:
     """Observed beside predicted, overall, by size and by group. Recruits are those at each plot's limit."""
     spec, spans, table, changes = fitted.spec, fitted.data.intervals, [], []
-    for name, estimate in ((x, fitted.found[x]) for x in MEASURES if x in fitted.found):
+    for name, estimate in _measured(fitted).items():
         cells, of_trees = estimate.problem.cells, name in ("growth", "mortality")
         searched = np.unique(cells.interval)
         ground = (spans["years"].to_numpy() / fitted.data.weights[name == "ingrowth"])[searched].sum()

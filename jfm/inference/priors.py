@@ -213,7 +213,9 @@ def earlier_prior(index: ParameterIndex, earlier: Model, widening: float = 1) ->
     draws = np.array([old[label] for label in index.labels if label in old])
     departure = np.zeros((len(known), len(known)))
     for term in index.terms:
-        _exchangeable(departure, index.places(term), _departure(index, term), _departure(index, term) / 2)
+        # Guilds differ in level, but a few sites cannot show a curve of its own for each.
+        own = 0.5 / max(widening, 1) if term else 0.5
+        _exchangeable(departure, index.places(term), _departure(index, term), _departure(index, term) * own)
     departure *= widening**2
     for name in VARIANCE_PRIORS[index.equation]:
         _exchangeable(departure, index.places(name), 0, _DEPARTURE_OF_SPREAD * max(widening, 1))

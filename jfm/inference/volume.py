@@ -33,7 +33,9 @@ def _factors(trees: pd.DataFrame, spec: Spec, group: np.ndarray) -> np.ndarray |
     kinds, equations = traits(trees["species"].to_numpy(object), np.array(spec.likes)[group]), shipped()
     stand, plots = pd.factorize(trees["plot"])
     dbh, measured = (trees[name].to_numpy(float) for name in ("dbh_cm", "height_m"))
-    heights, _ = equations.heights(kinds, dbh, measured, stand, np.full(len(plots), np.nan))
+    heights, _ = equations.heights(
+        kinds, dbh, measured, stand, np.full(len(plots), np.nan), bool(spec.capacities)
+    )
     return equations.volume_factor(kinds, heights)
 
 

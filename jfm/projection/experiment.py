@@ -29,6 +29,7 @@ from jfm.models.forest.processes import tracks_of
 from jfm.projection.calendar import USUAL_START, chosen_years, year_of
 from jfm.projection.custom import Custom, UserCode, checked_processes
 from jfm.projection.draws import account_errors, posterior_draws
+from jfm.projection.elsewhere import warn_if_elsewhere, with_biomass_for
 from jfm.projection.engine.batches import Choice, Index, assemble, take
 from jfm.projection.engine.blocks import Members, Shared, run_members
 from jfm.projection.faults import try_out
@@ -179,7 +180,7 @@ def lay_out(settings: Settings, first_year: int = 0, extensible: bool = False) -
     paid = "npv" in metrics and settings.economics.carbon_price > 0
     carbon = paid or bool(custom.metrics) or any(describe(name).carbon for name in metrics)
     valuation = Valuation.of(
-        model, settings.economics, settings.log_rule, settings.carbon.biomass, settings.options
+        model, settings.economics, settings.log_rule, str(settings.carbon.biomass), settings.options
     )
     tabled = chosen_years("table_years", settings.table_years, np.append(first_year, years), given.start_year)
     config = Config(
@@ -200,7 +201,7 @@ def lay_out(settings: Settings, first_year: int = 0, extensible: bool = False) -
         volume=volume_equation(model, settings.economics),
         market=valuation.market(settings.economics),
         cuts=cuts,
-        carbon=carbon_cycle(spec, settings.carbon) if carbon else None,
+        carbon=carbon_cycle(spec, settings.carbon, valuation.biomass) if carbon else None,
         products=valuation.products,
         table_years=tabled[1:-1] if len(tabled) > 2 else None,
         custom=UserCode.of(custom),
@@ -209,6 +210,7 @@ def lay_out(settings: Settings, first_year: int = 0, extensible: bool = False) -
     draws = replace(draws, errors=account_errors(settings, model, len(draws.char), int(years[-1])))
     config, draws, scenarios = single_precision((config, draws, scenarios))
     sources |= {"prices": valuation.prices.hash, "model": model_hash}
+    sources |= {"biomass": valuation.biomass.hash} if valuation.biomass.hash else {}
     no_stands: Any = None
     experiment = Experiment(
         model, given, metrics, labels, [], np.zeros(0), config, no_stands, draws, scenarios, sources
@@ -263,7 +265,7 @@ def prepare(
     inventory = read_inventory(inventory, plots, groups=tuple(model.spec.groups), options=settings.options)
     if settings.start_year is None and model.conventions.dated:
         settings = replace(settings, start_year=year_of(inventory))
-    experiment, needed = lay_out(settings, extensible=extensible)
+    experiment, needed = lay_out(with_biomass_for(settings, inventory), extensible=extensible)
     places = places_of(inventory.plots).assign(stratum=inventory.plots["stratum"])
     sites = inventory.plots.filter(_SITES).dropna(axis=1, how="all")
     experiment = replace(
@@ -273,4 +275,5 @@ def prepare(
         inventory, experiment.model, experiment.settings, needed, experiment.config.extensible
     )
     experiment = with_stands(experiment, stands, list(inventory.plots.index), area_shares(inventory.plots))
+    warn_if_elsewhere(inventory, model, experiment.settings, experiment.metrics, experiment.scenarios)
     return tried(with_species(experiment, mix))

@@ -49,7 +49,7 @@ def describe_run(experiment: Experiment) -> dict[str, Any]:
         "estimated_climates": int(sites["climate_estimated"].sum()) if "climate_estimated" in sites else 0,
         "account_sds": account_sds(settings, experiment.model),
         "accounts_from": experiment.accounts_from or {},
-        "files": files_of(settings.model, prices),
+        "files": files_of(model=settings.model, prices=prices, biomass=settings.carbon.biomass),
         "sources": experiment.sources,
     }
 

@@ -74,6 +74,14 @@ def _timber(info: Mapping[str, Any], given: str) -> str:
     return " ".join(filter(None, parts))
 
 
+_BIOMASS = {
+    "jenkins": "by the equations of Jenkins et al. (2003)",
+    "fia": "on FIA's scale",
+    "chave": "by the equation of Chave et al. (2014)",
+    "forrester": "by the equations of Forrester et al. (2017)",
+}
+
+
 def _forest(info: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     given, carbon = info.get("given_units", "metric"), info["carbon"]
     model = "The default model" if info["model"] == "default" else file_name(info["model"])
@@ -88,9 +96,8 @@ def _forest(info: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "climate's effect", f"{info['climate_share']:.0%} of the differences seen between places."
     yield "timber", _timber(info, given)
     yield "money", _money(info, given)
-    scale = (
-        "on FIA's scale" if carbon.get("biomass") == "fia" else "by the equations of Jenkins et al. (2003)"
-    )
+    choice = carbon.get("biomass", "jenkins")
+    scale = _BIOMASS.get(choice.partition(":")[0], f"by the equations in {file_name(choice)}")
     soil = "your measured stock" if carbon["soil_stock"] else "a balance with today's litter fall"
     yield "carbon", f"Trees are weighed {scale}. Soil and dead wood (Yasso07) start from {soil}."
 

@@ -32,7 +32,8 @@ _BOLE_TOP_CM = 4 * CM_PER_INCH
 _GRAVITY = {"QQ": 0.60, "QL": 0.56, "JD": 0.64, "SD": 0.53, "GS": 0.42, "FG": 0.56, "OA": 0.50}
 # Site index says as much about a stand's heights as this many measured trees.
 _SITE_TREES = 2.0
-_SHORTEST, _TALLEST = np.log(0.4), np.log(1.7)
+# A height is kept within these multiples of the usual one: in the East, and elsewhere.
+_HEIGHTS = {False: np.log([0.4, 1.7]), True: np.log([0.15, 3.0])}
 
 
 @functools.cache
@@ -122,6 +123,7 @@ class Equations:
         measured: Values,
         stand: Integer[np.ndarray, " tree"],
         site_index: Float[np.ndarray, " stand"],
+        elsewhere: bool = False,
     ) -> tuple[Values, Float[np.ndarray, " stand"]]:
         """ln(height / usual height) of each tree, and the part of it that is due to each stand.
 
@@ -129,7 +131,7 @@ class Equations:
         """
         known, stature = (measured > 0) & (dbh >= MERCHANTABLE_CM), self.stature_of(kinds)
         usual = self.usual_height(dbh, (kinds["group"] == "GS").to_numpy())
-        own = np.clip(np.log(np.where(known, measured, usual) / usual), _SHORTEST, _TALLEST)
+        own = np.clip(np.log(np.where(known, measured, usual) / usual), *_HEIGHTS[elsewhere])
         sums, counts = (np.bincount(stand, known * x, len(site_index)) for x in (own - stature, 1.0))
         stands = (sums + _SITE_TREES * self.site * site_term(site_index)) / (counts + _SITE_TREES)
         return np.where(known, own, stature + stands[stand]), stands

@@ -52,7 +52,12 @@ class Mix:
         likes, present = np.array(spec.guild_likes, object), tally.weight > 0
         tally, heights = tally.where(present), heights[present]
         own, of_stands = equations.heights(
-            traits(tally.species, likes[tally.group]), tally.dbh, heights, tally.stand, site_index
+            traits(tally.species, likes[tally.group]),
+            tally.dbh,
+            heights,
+            tally.stand,
+            site_index,
+            bool(spec.capacities),
         )
         cell = tally.stand * guilds + tally.group
         lacking = np.flatnonzero(np.bincount(cell, minlength=len(first) * guilds) == 0)

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jfm.errors import warn
-from jfm.forest.carbon import jenkins_ratios, woody_biomass
+from jfm.errors import InputError, warn
+from jfm.forest.allometry import Allometry, allometry
+from jfm.forest.carbon import species_ratios, woody_biomass
 from jfm.forest.economics import Economics
 from jfm.forest.model import Model
 from jfm.forest.tables import PRICES
@@ -44,14 +45,14 @@ class Species(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Valuation:
-    """volumes: m³ in one tree, by the model's own equation. biomass: "jenkins" or "fia"."""
+    """volumes: m³ in one tree, by the model's own equation."""
 
     model: Model
     volumes: ByCell
     cut: Assortment
     prices: PriceList
     log_rule: str
-    biomass: str
+    biomass: Allometry
 
     @staticmethod
     def of(
@@ -65,7 +66,7 @@ class Valuation:
         limits = (economics.sawtimber_dbh, economics.sawtimber_top, economics.pulpwood_dbh)
         cut = assortment(spec, volumes, *limits)
         prices = price_list(economics.prices, spec, log_rule, cut, options)
-        return Valuation(model, volumes, cut, prices, log_rule, biomass)
+        return Valuation(model, volumes, cut, prices, log_rule, allometry(biomass, spec, options))
 
     @property
     def products(self) -> Products:
@@ -90,12 +91,18 @@ class Valuation:
         entries, by_species = kinds.iloc[place], self.model.conventions.by_species
         adjusted = by_species and own_volume and "local" not in self.model.volume
         by_size = np.ones((len(mix.dbh), len(names)))
-        if by_species and self.biomass == "jenkins":
-            by_size = jenkins_ratios(self.model.spec, guilds, kinds["jenkins"].to_numpy())
+        if self.biomass.kilograms or (by_species and self.biomass.name == "jenkins"):
+            by_size = species_ratios(self.model.spec, self.biomass, kinds)
+        if (lacking := np.isnan(by_size).any(0) & (np.bincount(place, mix.stems.sum(0)) > 0)).any():
+            raise InputError(
+                f"{self.biomass.name} has no equation for {listing(common_names(names[lacking]))}. A row for "
+                "the species all covers every species that is not named."
+            )
+        factor = np.exp(self.biomass.by_height * mix.height)
         return Species(
             equations.volume_factor(entries, mix.height) if adjusted else ones,
-            equations.biomass_factor(entries, mix.height) if self.biomass == "fia" else ones,
-            by_size,
+            equations.biomass_factor(entries, mix.height) if self.biomass.name == "fia" else factor,
+            np.nan_to_num(by_size, nan=1.0),
             self.prices.per_m3(self.cut, kinds),
         )
 

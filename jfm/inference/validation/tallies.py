@@ -34,6 +34,7 @@ _FAST = 2.0
 _MOST_ARRIVING = 5.0
 # The trees that are left fill a gap. In the default model 1/e of it is left after about this many years.
 _HEALING_YEARS = 40.0
+_FEWEST_PLOTS = 20
 # So many stay in a core's cache.
 _DRAWS_AT_ONCE = 65_536
 
@@ -86,6 +87,29 @@ def _fates(plots: Plots, residual_sd: ByMember, rngs: list[np.random.Generator])
     return reached, chances < ((1 - plots.mortality) ** years)[:, None]
 
 
+def _lost(circles: Circles, limit: float, dbh: ByTree, reached: Drawn) -> Drawn:
+    """The share of its weight that a tree loses by reaching an outer circle."""
+    before, after = (circles.share(np.maximum(x, limit)) for x in (dbh[:, None], reached))
+    return np.maximum(1 - after / before, 0)
+
+
+def _regression_to_the_mean(circles: Circles, limit: float, plots: Plots) -> ByPlot:
+    """Ongrowth less the weight that it makes up for. An inner circle that is full by chance gets less back.
+
+    How much of the difference between plots is chance follows from their starting tallies alone.
+    """
+    trees, years, count = plots.trees, plots.years[plots.trees.stand], len(plots.years)
+    if count < _FEWEST_PLOTS or not np.isfinite(circles.next_edge(limit)):
+        return np.zeros(count)
+    reached = trees.dbh[:, None] + np.outer(plots.growth * years, np.linspace(0.2, 1.8, 9))
+    lost = _lost(circles, limit, trees.dbh, reached) * trees.weight[:, None] * tree_area(reached)
+    alive = (1 - plots.mortality) ** years
+    own, chance = (np.bincount(trees.stand, alive * x.mean(1), count) for x in (lost, lost**2))
+    # Plots differ by factors, so the shrinking is of logarithms.
+    shrunk = own ** max(1 - chance.mean() / (own.var() + 1e-9), 0.1)
+    return shrunk * own.sum() / (shrunk.sum() + 1e-9) - own
+
+
 def _departures(grid: SizeGrid, circles: Circles, plots: Plots, residual_sd: ByMember) -> Areas:
     trees, years, members = plots.trees, plots.years, len(residual_sd)
     limit, rngs = grid.diameters[grid.overstorey], [np.random.default_rng(key) for key in plots.key]
@@ -124,11 +148,7 @@ def _departures(grid: SizeGrid, circles: Circles, plots: Plots, residual_sd: ByM
     shift = saplings * (np.minimum(rest * tree_area(newcomer), _MOST_ARRIVING) * years - transfer.mean(1))
     if np.isfinite(circles.next_edge(limit)):
         # A tree that reaches an outer circle loses weight, and a random number of others make up for it.
-        lost = (
-            1
-            - circles.share(np.maximum(reached, limit)) / circles.share(np.maximum(trees.dbh, limit))[:, None]
-        )
-        variance = (of_plot * trees.weight**2) @ (np.maximum(lost, 0) * areas**2)
+        variance = (of_plot * trees.weight**2) @ (_lost(circles, limit, trees.dbh, reached) * areas**2)
         change += np.sqrt(variance) * np.array([rng.standard_normal(members) for rng in rngs])
     # What falls within one period has had no time to heal.
     faded = 2 * np.maximum(years - PERIOD_YEARS, 1e-6) / _HEALING_YEARS
@@ -141,4 +161,5 @@ def departures(grid: SizeGrid, plots: Plots, residual_sd: ByMember, circles: Cir
     draws = np.cumsum(np.bincount(plots.trees.stand, minlength=count) + 1) * len(residual_sd)
     firsts = np.unique(draws // _DRAWS_AT_ONCE, return_index=True)[1]
     parts = (plots.between(*ends) for ends in pairwise([*firsts, count]))
-    return np.concatenate([_departures(grid, circles, part, residual_sd) for part in parts])
+    shift = _regression_to_the_mean(circles, grid.diameters[grid.overstorey], plots)
+    return np.concatenate([_departures(grid, circles, part, residual_sd) for part in parts]) + shift[:, None]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jfm.errors import warn
+from jfm.forest.allometry import NAMES
 from jfm.forest.carbon import Carbon
 from jfm.forest.economics import LIMITS, Economics
 from jfm.forest.published import load_model
@@ -20,19 +21,22 @@ _PLAIN = ("members", "seed", "log_rule", "noise", "history", "climate_share", "s
 _GROUPS: dict[str, Any] = {"economics": Economics, "carbon": Carbon}
 _UNITS = {"cost_per_entry": "$/ha", "soil_stock": "t C/ha"} | dict.fromkeys(LIMITS, "cm")
 _COSTS = {"cost_per_m3", "cost_per_ft3"}
-_USUAL = {"model": "default", "prices": Economics.prices}
+_USUAL = {"model": "default", "prices": Economics.prices, "biomass": "jenkins"}
 _NAMES = {"model": ("default", "ma2016"), "prices": (*PRICES, *SHIPPED)}
 
 INHERITED = ("model", *_PLAIN, *(each.name for group in _GROUPS.values() for each in fields(group)))
 
 
-def files_of(model: Any, prices: Any) -> dict[str, str]:
-    """Where the model and the prices are, if they are files, so that a run in another folder finds them."""
-    given = {"model": model, "prices": prices}
+def _is_name(setting: str, value: str | Path) -> bool:
+    return bool(NAMES.fullmatch(str(value))) if setting == "biomass" else value in _NAMES[setting]
+
+
+def files_of(**given: Any) -> dict[str, str]:
+    """Where these settings are, if they are files, so that a run in another folder finds them."""
     return {
         name: str(Path(x).resolve())
         for name, x in given.items()
-        if isinstance(x, str | Path) and x not in _NAMES[name]
+        if isinstance(x, str | Path) and not _is_name(name, x)
     }
 
 
@@ -53,7 +57,7 @@ def _recorded(info: Mapping[str, Any], units: str) -> dict[str, Any]:
 
 
 def _found(info: Mapping[str, Any], name: str, recorded: str) -> str:
-    if recorded in _NAMES[name]:
+    if _is_name(name, recorded):
         return recorded
     for path in (info.get("files", {}).get(name), recorded):
         if path and Path(path).is_file():
@@ -96,7 +100,9 @@ def warn_of_changes(info: Mapping[str, Any], experiment: Experiment) -> None:
     now = {**vars(settings), **vars(settings.economics), **asdict(settings.carbon)}
     changes = []
     for name, before in _recorded(info, settings.units).items():
-        if name not in _USUAL:
+        if name not in _USUAL or (
+            name == "biomass" and not (name in info["sources"] and name in experiment.sources)
+        ):
             changes += [] if _same(before, now[name]) else [f"{name} ({now[name]}, was {before})"]
         # A file may have been edited since. Results that list no files have digests of another kind.
         elif "files" in info:
