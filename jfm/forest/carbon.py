@@ -31,7 +31,7 @@ class Carbon:
     soil_stock: dead organic matter plus soil at the start, t C/ha: one value, or one for each plot id.
         Without it, they start at the steady state of the stand's litter fall.
     biomass: "jenkins", the national equations of the United States, or "fia", on the scale of FIA's own
-        tables. Elsewhere "chave" or "chave:E" (tropics), "forrester" (Europe), or a file of your own equations.
+        tables. Elsewhere "chave" or "chave:E" (tropics), "forrester" (Europe), or a file of equations.
     yasso: the parameter set, "gui2011", "rounded2011", "rantakari2012" or "global_nov2011".
     amplitude: half the gap between the warmest and the coldest month's mean, °C.
     product_share, product_half_life: the share of harvested stems that lasts as products, and for how long.

@@ -65,7 +65,9 @@ def uncovered(model: Model, plots: pd.DataFrame, name: str = "places") -> list[s
     """The plots that are far from the model's "places" or "climates", if it has a record of those."""
     known = model.info.get("covered", {}).get(name, ())
     near = {(x + dx, y + dy) for x, y in known for dx in (-1, 0, 1) for dy in (-1, 0, 1)}
-    return [plot for plot, *cell in _cells(plots, _GRIDS[name]).itertuples() if near and tuple(cell) not in near]
+    return [
+        plot for plot, *cell in _cells(plots, _GRIDS[name]).itertuples() if near and tuple(cell) not in near
+    ]
 
 
 def warn_of_strangers(model: Model, tally: Tally, plots: pd.DataFrame) -> None:

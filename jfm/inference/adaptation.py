@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -16,7 +17,8 @@ from jfm.forest.spec import Spec
 from jfm.inference.grouping import described, species_groups, species_traits
 from jfm.io.inventory.read import Inventory
 from jfm.io.inventory.records import basal_areas
-from jfm.models.forest.thinning import USUAL_CEILING
+from jfm.models.forest.climate import climate_predictors
+from jfm.models.forest.thinning import USUAL_CEILING, filled
 
 # With this share of the basal area in species that the prior hardly knows, its groups do not fit. Up to the
 # first share they do not widen it, and a forest of nothing else widens it so many times.
@@ -29,7 +31,7 @@ _FILLING_YEARS, _MOST_FILLING = 30.0, 1.6
 _CLASS_CM, _LARGE_CM, _LARGE_STEP = 5.0, 80.0, 1.2
 # Sprouts and seedlings enter the first row within years, which they cannot if it is higher than this (cm).
 _REGROWN_CM = 5.0
-_TERRAIN, _FEWEST_SITES = ("elevation", "slope"), 30
+_OF_SITES, _FEWEST_SITES = [*CLIMATE, "elevation", "slope"], 30
 
 
 class Adapted(NamedTuple):
@@ -41,12 +43,15 @@ class Adapted(NamedTuple):
     info: dict[str, Any]
 
 
-def _densities(spec: Spec, live: pd.DataFrame) -> pd.Series:
-    """The overstorey's relative density at each visit."""
+def _densities(spec: Spec, live: pd.DataFrame, plots: pd.DataFrame) -> pd.Series:
+    """The overstorey's relative density at each visit, against what its climate can carry."""
     live = live[live["dbh_cm"] + 1e-6 >= spec.overstorey_cm]
     capacities = np.array(spec.grid.capacities)[spec.guild_of(live["species"])]
     space = live["trees_per_ha"] * (live["dbh_cm"] / 25.4) ** 1.605 / capacities
-    return space.groupby([live["plot"], live["year"].fillna(0)]).sum()
+    visits = space.groupby([live["plot"], live["year"].fillna(0)]).sum()
+    climate = plots.loc[visits.index.get_level_values("plot"), [SITE_COLUMNS[x] for x in CLIMATE]]
+    moisture = climate_predictors(*jnp.array(climate.fillna(climate.mean()).to_numpy().T))["moisture"]
+    return visits * np.nan_to_num(filled(jnp.ones(1), moisture), nan=1.0)
 
 
 def _ceiling(densities: pd.Series) -> float:
@@ -82,24 +87,30 @@ def _without(spec: Spec, predictors: set[str]) -> Spec:
     return spec
 
 
-def _with_terrain(spec: Spec, plots: pd.DataFrame) -> Spec:
-    """Where enough sites give them, elevation and slope stand in for the climate and the soil."""
-    sites = plots[[SITE_COLUMNS[x] for x in _TERRAIN]].groupby(places_of(plots)["site"]).mean()
-    known = [x for x in _TERRAIN if sites[SITE_COLUMNS[x]].nunique() > 3 and sites[SITE_COLUMNS[x]].count() >= _FEWEST_SITES]
+def _with_site_terms(spec: Spec, plots: pd.DataFrame) -> Spec:
+    """Plain terms, centred on these plots, in place of the eastern response to climate and place."""
+    sites = plots[[SITE_COLUMNS[x] for x in _OF_SITES]].groupby(places_of(plots)["site"]).mean()
+    known = {
+        name: [round(float(x.mean()), 1), PREDICTORS[name].unit]
+        for name, x in sites.set_axis(_OF_SITES, axis=1).items()
+        if x.nunique() > 3 and x.count() >= _FEWEST_SITES
+    }
+    spec = _without(spec, {*CLIMATIC, *_OF_SITES, *([] if plots["latitude"].notna().any() else ["locality"])})
     for name in ("growth", "mortality", "ingrowth"):
-        spec = spec.with_terms(name, [*getattr(spec, name), *(x for x in known if (x,) not in spec.terms(name))])
-    return spec
+        spec = spec.with_terms(name, [*getattr(spec, name), *known])
+    return replace(spec, scaling=known | dict(spec.scaling), regrowth=False)
 
 
 def _without_saplings(spec: Spec) -> Spec:
     """New trees then enter by the terms of ingrowth."""
     regrowth = spec.regrowth and spec.overstorey_cm <= _REGROWN_CM
-    return replace(spec, saplings=(), recruitment=spec.ingrowth, recruitment_link="log", regrowth=regrowth)
+    spec = replace(spec, saplings=(), recruitment=spec.ingrowth, recruitment_link="log", regrowth=regrowth)
+    return _without(spec, {"sapling"}) if spec.overstorey_cm >= Spec.overstorey_cm else spec
 
 
-def _with_density(spec: Spec, live: pd.DataFrame) -> tuple[Spec, float]:
+def _with_density(spec: Spec, live: pd.DataFrame, plots: pd.DataFrame) -> tuple[Spec, float]:
     """With its limit of density from the plots. Basal area is scaled alike, so a prior means the same."""
-    factor = _ceiling(_densities(spec, live)) / USUAL_CEILING
+    factor = _ceiling(_densities(spec, live, plots)) / USUAL_CEILING
     capacities = {x: round(factor * y) for x, y in zip(spec.guilds, spec.grid.capacities, strict=True)}
     centre, unit, _ = PREDICTORS["basal_area"]
     scaling = {
@@ -158,52 +169,61 @@ def _members(spec: Spec) -> dict[str, list[str]]:
     return {name: list(map(str, members)) for name, members in spec.groups.items()}
 
 
+def _form(spec: Spec) -> tuple[Any, ...]:
+    return _members(spec), spec.overstorey_cm, spec.recruitment_link
+
+
+def _outgrown(spec: Spec, live: pd.DataFrame, plots: pd.DataFrame) -> bool:
+    """Whether the plots start higher, or have larger trees or denser stands, than `spec` is made for."""
+    area = basal_areas(live)
+    return bool(
+        plots["min_dbh_cm"].max() > spec.overstorey_cm + 0.5
+        or area[live["dbh_cm"] > _GIANT_CM].sum() > _GIANT_SHARE * area.sum()
+        or _densities(spec, live, plots).groupby("plot").max().quantile(0.9) > _TOO_DENSE
+    )
+
+
+def _restructured(
+    spec: Spec, inventory: Inventory, live: pd.DataFrame, foreign: bool, regroup: bool
+) -> tuple[Spec, dict[str, Any]]:
+    usual, info = default_model().spec, dict[str, Any]()
+    named = any("@" in text for name in spec.equations for text in getattr(spec, name))
+    if foreign and regroup and not named and _members(spec) == _members(usual):
+        groups = species_groups(traits := species_traits(inventory))
+        info["groups"] = described(groups, traits).to_dict("records")
+        # The groups hold what the species' rates have shown, and effects would count that twice.
+        spec = _without(replace(spec, groups=groups, splits={}), set(SPECIES_EFFECTS))
+    if (list(spec.class_edges), spec.overstorey_cm) == (list(usual.class_edges), usual.overstorey_cm):
+        edges = _class_edges(
+            _smallest(inventory, live), live["dbh_cm"].quantile(0.9999, interpolation="lower")
+        )
+        spec = replace(spec, class_edges=edges, overstorey_cm=edges[0], rows=())
+    spec = _with_site_terms(spec, inventory.plots) if foreign else spec
+    # Ingrowth that rises with basal area by chance would run away. With its logarithm it cannot.
+    spec = spec.with_terms("ingrowth", [x for x in spec.ingrowth if x != "basal_area"])
+    spec, info["density_factor"] = _with_density(spec, live, inventory.plots)
+    return spec, info
+
+
 def adapted(spec: Spec, earlier: Model | None, inventory: Inventory, regroup: bool = True) -> Adapted:
     """Learn from the plots what `spec` leaves as the default model has it, if that does not fit them.
 
     A specification with `capacities`, or with the paper's linear growth, is taken as it is.
     """
-    spec, usual, info = (
-        _comparable(spec, earlier) if earlier else spec,
-        default_model().spec,
-        dict[str, Any](),
-    )
+    spec, plots, info = _comparable(spec, earlier) if earlier else spec, inventory.plots, dict[str, Any]()
     live = inventory.trees[inventory.trees["status"] == "live"]
     area = basal_areas(live) / basal_areas(live).sum()
     strange = float(area[strangers(earlier or default_model(), live["species"])].sum())
-    widening = 1 + (_WIDEST - 1) * max(strange - _FEW_STRANGERS, 0) / (1 - _FEW_STRANGERS)
-    far = len(uncovered(earlier, inventory.plots)) / len(inventory.plots) if earlier else 0.0
-    widening, foreign = max(widening, 1 + (_FAR_WIDENING - 1) * far), False
-    if spec.growth_link == "log" and not spec.capacities and len(live):
-        smallest, foreign = _smallest(inventory, live), strange > _MANY_STRANGERS
-        if (
-            foreign
-            or inventory.plots["min_dbh_cm"].max() > spec.overstorey_cm + 0.5
-            or area[live["dbh_cm"] > _GIANT_CM].sum() > _GIANT_SHARE
-            or _densities(spec, live).groupby("plot").max().quantile(0.9) > _TOO_DENSE
-        ):
-            named = any("@" in text for name in spec.equations for text in getattr(spec, name))
-            if foreign and regroup and not named and _members(spec) == _members(usual):
-                groups = species_groups(traits := species_traits(inventory))
-                spec, info["groups"] = replace(spec, groups=groups, splits={}), described(groups, traits)
-                # The groups hold what the species' rates have shown, and effects would count that twice.
-                spec, info["groups"] = _without(spec, set(SPECIES_EFFECTS)), info["groups"].to_dict("records")
-            if (list(spec.class_edges), spec.overstorey_cm) == (list(usual.class_edges), usual.overstorey_cm):
-                edges = _class_edges(smallest, live["dbh_cm"].quantile(0.9999, interpolation="lower"))
-                spec = replace(spec, class_edges=edges, overstorey_cm=smallest, rows=())
-            if foreign:
-                unknown = inventory.plots[[SITE_COLUMNS[x] for x in CLIMATE]].isna().all(axis=None)
-                spec = replace(_without(spec, set(CLIMATIC if unknown else ())), regrowth=False)
-                spec = _with_terrain(spec, inventory.plots)
-            spec, info["density_factor"] = _with_density(spec, live)
-            widening = max(widening, _OTHER_STRUCTURE_WIDENING)
+    far = len(uncovered(earlier, plots)) / len(plots) if earlier else 0.0
+    widening = 1 + max(
+        (_WIDEST - 1) * (strange - _FEW_STRANGERS) / (1 - _FEW_STRANGERS), (_FAR_WIDENING - 1) * far
+    )
+    free = spec.growth_link == "log" and not spec.capacities and len(live) > 0
+    if (foreign := free and strange > _MANY_STRANGERS) or (free and _outgrown(spec, live, plots)):
+        spec, info = _restructured(spec, inventory, live, foreign, regroup)
     if spec.sapling_free and spec.saplings:
         spec = _without_saplings(spec)
-    if earlier is not None:
-        old = earlier.spec
-        if info or (_members(spec), spec.overstorey_cm, spec.recruitment_link) != (
-            (_members(old), old.overstorey_cm, old.recruitment_link)
-        ):
-            earlier, widening = _transferred(earlier, spec, foreign), max(widening, _OTHER_STRUCTURE_WIDENING)
+    if earlier is not None and (info or _form(spec) != _form(earlier.spec)):
+        earlier, widening = _transferred(earlier, spec, foreign), max(widening, _OTHER_STRUCTURE_WIDENING)
     info |= {"strangers_share": strange, "prior_widening": widening} if info or widening > 1 else {}
     return Adapted(spec, earlier, widening, info)

@@ -307,7 +307,7 @@ def fit(
                 "and the likelihood of trees both need tagged trees: check the tags with `jfm inspect`."
             )
         else:
-            if spec.as_dict() != earlier.spec.as_dict() and not learnt:
+            if spec.as_dict() != earlier.spec.as_dict() and "density_factor" not in learnt:
                 warn("Stand tables cannot fit new terms, so the model keeps those of the prior.")
             seen = spans[spans["sound"]]
             model = fit_untagged(inventory, earlier, sampler, approximate, progress)
@@ -318,7 +318,7 @@ def fit(
             and not {*RATES} <= {*scores.get("held", ())}
         ):
             warn(verdict(scores))
-        if learnt or not approximate:
+        if "density_factor" in learnt or not approximate:
             warn_of_long_run(model)
     visits = fitted_visits(inventory, seen, earlier)
     model.info.update(sources=inventory.sources | sources, fitted_visits=visits, warnings=notes, **learnt)

@@ -73,7 +73,8 @@ def learnt_structure(model: Model) -> str:
     first, last = (from_metric(spec.grid.diameters[at], "cm", units) for at in (0, -1))
     return (
         f"These plots are unlike the default model's, so this model follows trees of {first:.3g} to "
-        f"{last:.3g} {unit_in('cm', units)}, and its stands can be {info['density_factor']:.2f} times as dense."
+        f"{last:.3g} {unit_in('cm', units)}, and its stands can be "
+        f"{info['density_factor']:.2f} times as dense."
         + f" The prior is {info['prior_widening']:.1f} times as wide as usual."
         * bool(info["prior"])
         + f" The default hardly knows the species of {info['strangers_share']:.0%} of the basal area, so the "

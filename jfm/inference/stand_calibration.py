@@ -42,7 +42,7 @@ _MOST_WARMUP, _MOST_DRAWS = 50, 600
 # With fewer plots their scatter is too rough a guide, and each visit is taken as a fresh sample of trees.
 _FEWEST_PLOTS = 6
 # The SD of a period that a whole site shares: in the logarithm of growth, and in the probit of mortality.
-_PERIOD_SD = {"growth": 0.12, "mortality": 0.15}
+_PERIOD_SD = {"growth": 0.15, "mortality": 0.25}
 
 
 class Shift(NamedTuple):

@@ -13,7 +13,8 @@ from jfm.io.inputs import note_input
 
 def nearest(name: str, known: Collection[str]) -> str:
     """The known name that is spelt most like `name`."""
-    return difflib.get_close_matches(name.lower(), known, n=1, cutoff=0)[0]
+    longer = [each for each in known if each.startswith(f"{name.lower()}_")]
+    return difflib.get_close_matches(name.lower(), longer or known, n=1, cutoff=0)[0]
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from jfm.errors import warn
 from jfm.forest.model import Model
+from jfm.forest.predictors import CLIMATIC
 from jfm.forest.tables import PRICES
 from jfm.forest.timber.prices import SHIPPED
 from jfm.io.inventory.read import Inventory
@@ -12,6 +13,7 @@ from jfm.io.inventory.records import basal_areas
 from jfm.io.inventory.species import is_eastern
 from jfm.projection.members import Scenarios
 from jfm.projection.metrics import describe
+from jfm.projection.scenarios.crossing import labelled
 from jfm.projection.settings import Settings
 
 _EAST = {"latitude": (24.0, 49.5), "longitude": (-104.5, -66.5)}
@@ -23,8 +25,8 @@ def with_biomass_for(settings: Settings, inventory: Inventory) -> Settings:
     if settings.carbon.biomass != "chave" or inventory.last_visit()["height_m"].notna().any():
         return settings
     warn(
-        "No tree has a height, so Chave's equation is that for wet lowlands, --biomass chave:0. Drier and more "
-        "seasonal forests have shorter trees: give their stress E, up to about chave:1."
+        "No tree has a height, so Chave's equation is that for wet lowlands, --biomass chave:0. Drier and "
+        "more seasonal forests have shorter trees: give their stress E, up to about chave:1."
     )
     return replace(settings, carbon=replace(settings.carbon, biomass="chave:0"))
 
@@ -56,5 +58,8 @@ def warn_if_elsewhere(
     }
     if used := "; ".join(name for name, applies in eastern.items() if applies):
         warn(f"These stands are not in the eastern United States, but the run takes from there: {used}.")
+    changing = set(labelled(settings.climate, "climate")) != {"constant"}
+    if changing and model.spec.capacities and not set(CLIMATIC) & set(model.predictors):
+        warn("This model has no climate terms, so its trees do not respond to --climate.")
     if scenarios.cut is not None and model.spec.capacities and not model.spec.regrowth:
         warn("This model has no sprouts or flush of seedlings, so a heavy cut may regrow too slowly.")

@@ -12,13 +12,7 @@ from jfm.report.style import axis, colour, legend_above, plain, short
 
 # More points than this would only hide each other, and make the page slow.
 _MOST_POINTS = 1500
-_UNITS = {
-    "growth": "cm a year",
-    "mortality": "probit",
-    "recruitment": "Tobit score",
-    "ingrowth": "log rate",
-    "saplings": "log stems",
-}
+_UNITS = {"linear": "cm a year", "probit": "probit", "tobit": "Tobit score", "log": "log rate"}
 
 
 def observed_against_predicted(validation: Validation, ax: Axes | None = None) -> Axes:
@@ -124,7 +118,7 @@ def coefficients(model: Model, equation: str = "growth", ax: Axes | None = None)
     """Each group's posterior mean and 90% interval, for every term but the constant."""
     if equation not in model.equations:
         raise InputError(f"equation must be one of {', '.join(model.equations)}, not {equation!r}.")
-    unit = "log rate" if (equation, model.spec.growth_link) == ("growth", "log") else _UNITS[equation]
+    unit = "log stems" if equation == "saplings" else _UNITS[model.spec.link(equation)]
     ax = axis(ax, f"Effect of one unit ({unit})", "")
     ax.locator_params(axis="x", nbins=6)
     terms = np.flatnonzero([bool(term) for term in model.spec.terms(equation)])

@@ -2,11 +2,14 @@
 
 from functools import partial
 
+import pandas as pd
+
 from jfm.forest.model import Model
 from jfm.forest.predictors import SITE_COLUMNS
 from jfm.forest.tables import GROUP_NAMES
-from jfm.inference.fit_summary import findings, shown_agreement
+from jfm.inference.fit_summary import findings, learnt_structure, shown_agreement
 from jfm.inference.validation.validate import Validation, shown
+from jfm.io.systems import convert_table
 from jfm.report import accuracy
 from jfm.report.parts import Chapter, Section, chart, grid, number, rate_grid
 
@@ -82,7 +85,14 @@ def model_chapter(model: Model) -> Chapter:
     ]
     ranges = model.ranges.rename(SITE_COLUMNS).dropna().map(number).reset_index(names="predictor")
     parameters = model.summary().map(lambda x: f"{x:.3g}").reset_index()
+    groups = convert_table(pd.DataFrame(model.info.get("groups", [])), model.info.get("units", "metric"))
+    learnt = learnt_structure(model)
     sections = [
+        *(
+            [Section("Its structure", learnt, tables=[grid("Groups", groups)] if len(groups) else [])]
+            if learnt
+            else []
+        ),
         *checks,
         Section("What drives the rates", "Posterior means and 90% intervals, on scaled predictors.", effects),
         Section("Diagnostics", "Chains that have mixed cannot be told apart.", mixing),

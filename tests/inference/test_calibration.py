@@ -41,7 +41,7 @@ def test_large_plots_are_predicted_without_bias(validations):
     assert after.scores["mae"][0] < before.scores["mae"][0]
 
 
-SAPLINGS_SHORT = pytest.mark.xfail(reason="a known limit: saplings come out 9% short (docs/refitting.md)")
+SAPLINGS_SHORT = pytest.mark.xfail(reason="saplings come out 9% short: see docs/refitting-reference.md")
 
 
 @pytest.mark.slow

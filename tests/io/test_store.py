@@ -107,7 +107,8 @@ import resource, numpy as np, pandas as pd, xarray as xr
 from jfm.errors import InputError
 from jfm.io import atomic, export, store
 
-data = xr.Dataset({f"v{i}": ("row", np.arange(2000.0) / 7) for i in range(9)} | {"id": ("row", ["a"] * 2000)})
+noise = np.random.default_rng(0).random((9, 2000))
+data = xr.Dataset({f"v{i}": ("row", x) for i, x in enumerate(noise)} | {"id": ("row", ["a"] * 2000)})
 writers = {
     "a.nc": lambda path: store.write_store({"/": data, "b": data}, path, kind="model", version=1, meta={}),
     "a.csv": lambda path: export.write_csv(data.to_dataframe(), path),

@@ -75,9 +75,9 @@ def test_the_gradient_is_that_of_finite_differences(sample, monkeypatch):
 def test_tuning_members_share_no_draw_or_fire_with_fresh_ones(sample):
     tuned = sample.runner.population.batch(sample.whole)
     fresh = sample.experiment.batch(np.zeros(20, int), np.zeros(20, int), np.arange(20))
-    assert len(set(tuned.fire)) == 48
-    assert not set(tuned.fire) & set(fresh.fire)
-    assert not set(tuned.draws.char) & set(fresh.draws.char)
+    assert len(np.unique(tuned.fire)) == 48
+    assert not np.isin(tuned.fire, fresh.fire).any()
+    assert not np.isin(tuned.draws.char, fresh.draws.char).any()
 
 
 @pytest.mark.slow

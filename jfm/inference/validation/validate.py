@@ -39,8 +39,8 @@ class Validation:
         prediction without climate terms, whether the row is scored, its CRPS, and the observation's quantile.
         A row is not scored when over a tenth of its basal area was cut, lost or missed, which no growth
         model foresees, or when a year or a diameter looks mistyped.
-    scores: error, bias, coverage, width and CRPS of the model, of it without climate terms, of no change,
-        and of a constant increment: the mean yearly change of all the other plots.
+    scores: error, bias, coverage, width and CRPS of the model, of it without climate terms, and of no change.
+        `info["constant_increment"]` has those of the mean yearly change of all the other plots.
     classes: by group and diameter class, the mean observed with its standard error, the mean predicted,
         and each method's RMSE over plots.
     horizons: the model's scores by years ahead, for plots and for the means of sites, counties and regions.
@@ -68,7 +68,10 @@ class Validation:
 
 
 def shown(validation: Validation) -> tuple[Validation, str]:
-    """The tables in the units that `info` asks for, and the name of their unit of basal area."""
+    """The tables, with every rival, in the units that `info` asks for; and their unit of basal area."""
+    if steady := validation.info.get("constant_increment"):
+        rival = pd.DataFrame([{"method": "constant increment", **steady}])
+        validation = replace(validation, scores=pd.concat([validation.scores[:3], rival], ignore_index=True))
     units, tables = validation.info.get("units", "metric"), {}
     for name in TABLES:
         table = getattr(validation, name)
@@ -153,8 +156,6 @@ def validate(
         "without climate": without,
         "no change": rows[["observed"]].assign(predicted=begun),
     }
-    if (pace := scores.constant_increment(rows)) is not None:
-        methods["constant increment"] = rows[["observed"]].assign(predicted=begun + pace * rows["years"])
     tables = {"model": table, "without_climate": plain_table}
     tables |= {"no_change": stand_tables(spec, first, count), "observed": stand_tables(spec, last, count)}
     areas, levels = (
@@ -173,6 +174,9 @@ def validate(
         "sources": inventory.sources | {"model": load_model(model).hash},
         "warnings": notes,
     }
+    if (pace := scores.constant_increment(rows)) is not None:
+        steady = scores.summarised(rows[["observed"]].assign(predicted=begun + pace * rows["years"])[scored])
+        info["constant_increment"] = {name: x for name, x in steady.items() if np.isfinite(x)}
     return Validation(
         rows[[*PLOT_COLUMNS, "start", "without_climate", "scored", "crps", "quantile"]],
         pd.DataFrame([{"method": name, **scores.summarised(x[scored])} for name, x in methods.items()]),

@@ -29,6 +29,7 @@ from jfm.models.forest.stand import (
     shared_out,
     size_predictors,
     stand_predictors,
+    tree_area,
 )
 from jfm.models.forest.thinning import ceiling_of, filled, thinning
 from jfm.models.fusion import materialize
@@ -40,6 +41,8 @@ OWN_EFFECTS = {name: f"own_{name}" for name in ("species_growth", "species_morta
 
 # Suppressed saplings hardly grow; without a floor it would take thousands to feed any ingrowth (cm a year).
 _SLOWEST_SAPLING = 0.1
+# Without saplings to hold them up, new trees could feed on their own numbers (m²/ha a year, for a guild).
+_MOST_ENTERING = 3.0
 # Which of the effective climates limits density, and which governs all regeneration.
 _OF_MORTALITY, _OF_REGENERATION = RATES.index("mortality"), RATES.index("recruitment")
 
@@ -176,6 +179,8 @@ class Dynamics(eqx.Module):
             for name, effect in zip(RATES, (*effects, recruiting), strict=True)
         )
         recruits = jnp.broadcast_to(recruits[0] * share_of_guild(self.grid, trees), trees.shape[1:])
+        if not self.grid.overstorey:
+            recruits = jnp.minimum(recruits, _MOST_ENTERING / tree_area(self.grid.diameters[0]))
         growth, mortality = (jnp.broadcast_to(each, trees.shape) for each in (growth, mortality))
         if self.by_species is not None:
             x.site = self._own_site

@@ -7,6 +7,7 @@ left with the same factors merge. The innermost loop is then a few multiply-adds
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 from jaxtyping import ArrayLike, Float
 
@@ -20,11 +21,19 @@ Scaling = tuple[tuple[str, float, float], ...]
 """The name, centre and unit of each predictor."""
 
 
+# A rate that is exponential in basal area explodes far beyond the fitted plots. So the term stops at so many
+# m²/ha, or at so many of its units if that is more.
+_DENSEST, _MOST_UNITS = 100.0, 8.0
+
+
 def scaled(predictors: Predictors, scaling: Scaling) -> Predictors:
-    changed = {
-        name: (predictors[name] - centre) / unit for name, centre, unit in scaling if name in predictors
-    }
-    return {**predictors, **changed}
+    changed: dict[str, Any] = dict(predictors)
+    for name, centre, unit in scaling:
+        if name == "basal_area" and name in changed:
+            changed[name] = changed[name].clip(max=max(_DENSEST, centre + _MOST_UNITS * unit))
+        if name in changed:
+            changed[name] = (changed[name] - centre) / unit
+    return changed
 
 
 def substitute(equation: Equation, predictors: Predictors) -> Equation:
