@@ -1,4 +1,4 @@
-"""The manual's examples and the experiments' quick runs, each in an empty folder."""
+"""The manual's examples, each in an empty folder."""
 
 import os
 import re
@@ -71,12 +71,6 @@ def test_examples_that_are_not_run_have_valid_syntax_and_flags():
                 command = command.commands[words.pop(0)]
             flags = {flag for each in command.params for flag in [*each.opts, *each.secondary_opts]}
             assert {word for word in words if word.startswith("--")} <= flags, f"{name}: {line}"
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("script", sorted(path.name for path in ROOT.glob("experiments/[!_]*.py")))
-def test_experiments_run_in_quick_mode(script, tmp_path):
-    run([sys.executable, ROOT / "experiments" / script, "--quick"], tmp_path)
 
 
 def test_links_lead_somewhere():

@@ -144,7 +144,8 @@ def _forecast(
         given["model"], size = settings["model"], len(start.plots)
     if size > _MOST_STOCK_TABLES:
         page.close()  # a survey's tables would cost more to copy than to draw in this process
-    return project(start, checkpoint=out / ".unfinished", **given | {"progress": True})
+    given["progress"] = True
+    return project(start, checkpoint=out / ".unfinished", **given)
 
 
 @inventory_flags

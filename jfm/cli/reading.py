@@ -74,7 +74,7 @@ _PAIRS = {
 
 
 def _mapping(items: list[str], usage: str) -> dict[str, str]:
-    mapping = {}
+    mapping: dict[str, str] = {}
     for item in items:
         name, _, value = (part.strip() for part in item.partition("="))
         if not name or not value:

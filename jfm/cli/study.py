@@ -183,5 +183,5 @@ def command(
         with inner:
             target.invoke(inner)
     differences = [inputs.keys() ^ read.keys() for inputs, complete in earlier if complete]
-    if others := sorted(min(differences, key=len, default=set())):
+    if differences and (others := min(map(sorted, differences), key=lambda names: len(names))):
         warn(f"Only one of this run and the study's earlier one read {', '.join(others)}.")

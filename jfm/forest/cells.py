@@ -55,7 +55,7 @@ def sizes_of(table: Table, spec: Spec) -> Bool[np.ndarray, "entry row"]:
             raise table.error(index, largest, f"it must be larger than {largest.replace('max', 'min')}.")
         rows[index] = in_sizes(spec, *ranges[name]) & in_sizes(spec, low[index], high[index])
     diameters = ", ".join(f"{dbh:g}" for dbh in spec.grid.diameters)
-    warn_of_rows(table, ~rows.any(1), f"No tree has such a size: the model carries trees at {diameters} cm")
+    warn_of_rows(table, rows.sum(1) == 0, f"No tree has such a size: the model carries trees at {diameters} cm")
     return rows
 
 
@@ -74,5 +74,5 @@ def cells_of(table: Table, spec: Spec) -> Bool[np.ndarray, "entry row guild"]:
             problem = f"unknown group {name!r}. Use one of {known}, or follow a species with --track {name!r}"
             raise table.error(int((groups == name).argmax()), group, problem)
         members[groups == name] = found
-    warn_of_rows(table, ~members.any(1), "The model has no such group")
+    warn_of_rows(table, members.sum(1) == 0, "The model has no such group")
     return sizes_of(table, spec)[:, :, None] & members[:, None]

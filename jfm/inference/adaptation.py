@@ -186,7 +186,8 @@ def _outgrown(spec: Spec, live: pd.DataFrame, plots: pd.DataFrame) -> bool:
 def _restructured(
     spec: Spec, inventory: Inventory, live: pd.DataFrame, foreign: bool, regroup: bool
 ) -> tuple[Spec, dict[str, Any]]:
-    usual, info = default_model().spec, dict[str, Any]()
+    usual = default_model().spec
+    info: dict[str, Any] = {}
     named = any("@" in text for name in spec.equations for text in getattr(spec, name))
     if foreign and regroup and not named and _members(spec) == _members(usual):
         groups = species_groups(traits := species_traits(inventory))
@@ -213,7 +214,8 @@ def adapted(spec: Spec, earlier: Model | None, inventory: Inventory, regroup: bo
     spec, plots, info = _comparable(spec, earlier) if earlier else spec, inventory.plots, dict[str, Any]()
     live = inventory.trees[inventory.trees["status"] == "live"]
     area = basal_areas(live) / basal_areas(live).sum()
-    strange = float(area[strangers(earlier or default_model(), live["species"])].sum())
+    unknown = [strangers(model, live["species"]) for model in (default_model(), earlier) if model]
+    strange = float(area[np.all(unknown, 0)].sum())
     far = len(uncovered(earlier, plots)) / len(plots) if earlier else 0.0
     widening = 1 + max(
         (_WIDEST - 1) * (strange - _FEW_STRANGERS) / (1 - _FEW_STRANGERS), (_FAR_WIDENING - 1) * far

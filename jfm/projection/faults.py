@@ -29,7 +29,7 @@ def try_out(config: Config, batch: MemberInputs) -> str:
         usual, crowded = (jax.device_get(compiled(config, batch, x)) for x in (ones, ones.cumsum()))
     for title in usual:
         for first, second in zip(*(jax.tree.leaves(x[title]) for x in (usual, crowded)), strict=True):
-            if not np.allclose(*(np.atleast_1d(x)[..., 0] for x in (first, second)), 1e-4, 1e-7, True):
+            if not np.allclose(np.atleast_1d(first)[..., 0], np.atleast_1d(second)[..., 0], 1e-4, 1e-7, True):
                 raise InputError(
                     f"{title} lets one member's result depend on the trees of others. Members are on the "
                     "last axis: sum over the rest alone, as in trees.sum((0, 1))."

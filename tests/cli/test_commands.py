@@ -70,7 +70,9 @@ def test_a_failed_run_says_why_and_leaves_earlier_results(projected, jfm_command
     before = {path: path.read_bytes() for path in out.iterdir()}
     done = jfm_command("project", out.parent / "stands", "--harvest", "partial:20", "--out", out)
     assert done.returncode == 2 and done.stdout == ""
-    assert done.stderr.startswith("Error: Harvest 'partial:20'") and len(done.stderr.splitlines()) == 1
+    read, statuses, error = done.stderr.splitlines()
+    assert read.startswith("Read 2 plots") and statuses.startswith("Records by status")
+    assert error.startswith("Error: Harvest 'partial:20'")
     assert {path: path.read_bytes() for path in out.iterdir()} == before
 
 

@@ -195,7 +195,7 @@ def _by_species(table: Table, spec: Spec, log_rule: str, cut: Assortment) -> tup
         table.parse(column, lambda text: len(_products(text)))
         stated = [_products(text) for text in table.text(column, False)]
     rules = table.parse(x, lambda text: text and log_rule_of(text)) if (x := table.find("log_rule")) else None
-    quotes, idle = _quotes(table), sizes.any(1)
+    quotes, idle = _quotes(table), sizes.sum(1) > 0
     _check_columns(table, spec)
     made = dict(zip(PRODUCTS, (cut.sawlogs.any(1), cut.pulpwood.any(1)), strict=True))
     for row, column, dollars, unit, rule in quotes:

@@ -63,7 +63,7 @@ class Plots(NamedTuple):
     def between(self, first: int, last: int) -> "Plots":
         own = slice(*np.searchsorted(self.trees.stand, [first, last]))
         trees = self.trees.where(own)
-        of_trees = {
+        of_trees: dict[str, Any] = {
             "trees": trees._replace(stand=trees.stand - first),
             "growth": self.growth[own],
             "mortality": self.mortality[own],

@@ -21,7 +21,7 @@ _PLAIN = ("members", "seed", "log_rule", "noise", "history", "climate_share", "s
 _GROUPS: dict[str, Any] = {"economics": Economics, "carbon": Carbon}
 _UNITS = {"cost_per_entry": "$/ha", "soil_stock": "t C/ha"} | dict.fromkeys(LIMITS, "cm")
 _COSTS = {"cost_per_m3", "cost_per_ft3"}
-_USUAL = {"model": "default", "prices": Economics.prices, "biomass": "jenkins"}
+_USUAL: dict[str, Any] = {"model": "default", "prices": Economics.prices, "biomass": "jenkins"}
 _NAMES = {"model": ("default", "ma2016"), "prices": (*PRICES, *SHIPPED)}
 
 INHERITED = ("model", *_PLAIN, *(each.name for group in _GROUPS.values() for each in fields(group)))

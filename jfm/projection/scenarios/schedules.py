@@ -173,9 +173,9 @@ class Schedule:
             warn_of_rows(self.table, ~named, "The run has no such climate or fire regime")
         recurs = np.isin(self.years, self.years[self.amounts["cycle"] > 0])
         counted = "A schedule counts years from the inventory"
-        early = f"They fall before the run's first year, {first}. {counted}, also when a run is continued"
+        early = f"The cut falls before the run's first year, {first}. {counted}, also when a run is continued"
         warn_of_rows(self.table, named & (self.years < first) & ~recurs, early)
-        late = f"They fall after the run's last year, {last}. {counted}"
+        late = f"The cut falls after the run's last year, {last}. {counted}"
         warn_of_rows(self.table, named & (self.years > last), late)
 
     def cuts(self, last_year: int, climate: str, fire: str) -> Entries:

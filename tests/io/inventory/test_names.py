@@ -24,7 +24,7 @@ def test_shrubs_and_vines_count_in_the_stand(read, codes):
         "998",
         "998",
         "490",
-        "800",
+        "Quercus robur",
     ]
     with pytest.raises(InputError, match="Did you mean Quercus alba"):
         codes("Quercus albba")
