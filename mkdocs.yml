@@ -33,6 +33,7 @@ nav:
       - Errors in re-measured plots: spoilt-plots.md
       - FIA, FVS and other sources: sources.md
       - Fit your own plots: refitting.md
+      - Fit a forest elsewhere: world.md
       - Forecast a stand: forecasts.md
       - Understand uncertainty: uncertainty.md
       - Value timber and carbon: valuation.md

@@ -55,7 +55,9 @@ def sizes_of(table: Table, spec: Spec) -> Bool[np.ndarray, "entry row"]:
             raise table.error(index, largest, f"it must be larger than {largest.replace('max', 'min')}.")
         rows[index] = in_sizes(spec, *ranges[name]) & in_sizes(spec, low[index], high[index])
     diameters = ", ".join(f"{dbh:g}" for dbh in spec.grid.diameters)
-    warn_of_rows(table, rows.sum(1) == 0, f"No tree has such a size: the model carries trees at {diameters} cm")
+    warn_of_rows(
+        table, rows.sum(1) == 0, f"No tree has such a size: the model carries trees at {diameters} cm"
+    )
     return rows
 
 

@@ -52,7 +52,7 @@ def variance_components(
         with jax.enable_x64(True):
             return approximate_posterior(Target.of(variance_model, *data), sampler)
     label = f"Fitting the variance of {equation}"
-    options = {"adapt_mass": False, "max_depth": _DEPTH}
+    options = {"adapt_mass": False, "max_depth": _DEPTH, "thin": 4}
     return sample(variance_model, *data, sampler=sampler, label=label, progress=progress, **options)  # type: ignore[arg-type]
 
 

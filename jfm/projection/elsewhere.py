@@ -48,7 +48,7 @@ def warn_if_elsewhere(
     money, timber = (any(word in name for name in metrics for word in x) for x in (_MONEY, _TIMBER))
     prices, fire = settings.economics.prices, scenarios.fire
     eastern = {
-        "volumes (fit with a column volume_m3, or give heights)": (money or timber)
+        "volume equations, which heights only adjust (fit with a column volume_m3)": (money or timber)
         and not (model.spec.capacities and model.info.get("volume_trees")),
         "biomass (give --biomass chave, forrester or a file)": any(describe(x).carbon for x in metrics)
         and settings.carbon.biomass in ("jenkins", "fia"),

@@ -80,9 +80,7 @@ def test_a_bad_table_is_refused(tmp_path, text, message):
 
 def test_eastern_tables_are_named_elsewhere_and_only_there():
     told = run("jenkins", metrics=["npv", "biomass"], fire="guyette")[1]
-    assert all(
-        word in told for word in ("not in the eastern", "volumes", "biomass", "prices", "fire regimes")
-    )
+    assert all(word in told for word in ("not in the eastern", "volume", "biomass", "prices", "fire regimes"))
     at_home = TREES.assign(species="white oak")
     assert "not in the eastern" not in run("jenkins", at_home)[1]
     assert "not in the eastern" in run("jenkins", at_home.assign(latitude=48.0, longitude=8.0))[1]

@@ -204,9 +204,9 @@ class _Chain(eqx.Module):
         return jax.lax.scan(draw, state, length=_STRIDE)
 
 
-def _run_chains(chain: _Chain, sampler: Sampler, label: str, progress: bool) -> Posterior:
-    strides = -(-(sampler.warmup + sampler.draws) // _STRIDE)
-    kept = slice(sampler.warmup, sampler.warmup + sampler.draws)
+def _run_chains(chain: _Chain, sampler: Sampler, label: str, progress: bool, thin: int = 1) -> Posterior:
+    strides = -(-(sampler.warmup + thin * sampler.draws) // _STRIDE)
+    kept = slice(sampler.warmup, sampler.warmup + thin * sampler.draws, thin)
     stop = threading.Event()
     with progress_bar(label, strides * sampler.chains, progress) as advance:
         offsets = np.random.default_rng(sampler.seed).normal(size=(sampler.chains, chain.target.size))
@@ -242,6 +242,7 @@ def sample(
     max_depth: int = 10,
     projects: bool = False,
     standardised: str | None = None,
+    thin: int = 1,
     label: str = "Sampling",
     progress: bool = False,
 ) -> Posterior:
@@ -249,7 +250,8 @@ def sample(
 
     `start` is where the search for the mode begins, unconstrained. Turn `adapt_mass` off for a nearly
     normal posterior: the curvature is then a better mass matrix than a short warm-up can estimate.
-    Chains that diverge or mix badly are run again, in shorter steps and with a tuned mass matrix.
+    Chains that diverge or mix badly are run again, in shorter steps and with a tuned mass matrix; and if they
+    still mix slowly, `thin` times as long.
     """
     with jax.enable_x64(True):
         target = Target.of(model, *data, projects=projects, standardised=standardised)
@@ -267,4 +269,7 @@ def sample(
         if found.diverging.any() and replace(found.diagnostics, divergences=0).converged:
             careful = replace(careful, target_accept=1 - (1 - accept) / _CAUTION)
             found = _run_chains(careful, sampler, f"{label} in still shorter steps", progress)
+        # Chains that pass between two modes need time, which a small model can afford.
+        elif not (found.diverging.any() or found.diagnostics.converged) and thin > 1:
+            found = _run_chains(careful, sampler, f"{label} in longer chains", progress, thin)
         return found

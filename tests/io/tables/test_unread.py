@@ -152,8 +152,8 @@ def test_a_schedule_cuts_a_tracked_species_alone():
 @pytest.mark.parametrize(
     ("harvest", "warning"),
     [
-        ("year,share\n1,1\n12,0.1", "row 1 can never apply. They fall before the run's first year, 11"),
-        ("year,share\n12,1\n21,1\n2040,1", "rows 2, 3 can never apply. They fall after"),
+        ("year,share\n1,1\n12,0.1", "row 1 can never apply. The cut falls before the run's first year, 11"),
+        ("year,share\n12,1\n21,1\n2040,1", "rows 2, 3 can never apply. The cut falls after"),
         ("year,share,climate\n12,1,all\n13,1,rcp54", "row 2 can never apply. The run has no such climate"),
         ("year,share,size,min_dbh_cm\n12,1,pole,50", "row 1 can never apply. No tree has such a size"),
         ("partial:0.2@30", "cuts nothing"),
