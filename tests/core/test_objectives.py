@@ -8,6 +8,7 @@ from planning.conftest import SMALL
 
 import jfm
 from jfm import core
+from jfm.planning.evaluation.own_objective import OwnObjective
 
 pytestmark = pytest.mark.filterwarnings("ignore::jfm.JfmWarning")
 
@@ -100,3 +101,9 @@ def test_a_linear_objective_of_ones_own_gives_the_built_in_plan():
 def test_a_wrong_objective_is_named(options, message):
     with pytest.raises(jfm.InputError, match=message):
         jfm.optimize(jfm.examples("oak-hickory"), **SMALL | options)
+
+
+def test_members_that_tie_leave_a_spread_with_a_gradient():
+    objective = OwnObjective(lambda out: out["npv"][-1].mean() - out["npv"][-1].std(), years=1)
+    value, slopes = objective.with_slopes(np.zeros((8, 2), np.float32), np.ones(8))
+    assert value == 0 and slopes.sum(0) == pytest.approx([0, 1], abs=1e-4)

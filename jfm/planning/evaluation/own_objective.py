@@ -65,7 +65,11 @@ class OwnObjective:
         return float(self._finite(self._value(paths, _equally_likely(weights))))
 
     def with_slopes(self, paths: Paths, weights: Weights) -> tuple[float, Paths]:
-        value, slopes = self._both(paths, _equally_likely(weights))
+        value, slopes = self._both(paths, members := _equally_likely(weights))
+        if not np.isfinite(slopes).all():
+            # Where a plan cuts nothing, members tie, and a spread such as their SD has a kink.
+            apart = 1e-4 * np.random.default_rng(0).random(paths.shape) * (1 + np.abs(paths))
+            slopes = self._both((paths + apart).astype(paths.dtype), members)[1]
         return float(self._finite(value)), self._finite(slopes, "'s gradient")
 
     def terms(self, paths: Float[np.ndarray, "case member metric_year"], chance: Weights) -> np.ndarray:
