@@ -145,7 +145,7 @@ def _transferred(earlier: Model, spec: Spec, foreign: bool) -> Model:
     )
     if not foreign:
         return moved
-    info = earlier.info | {"covered": {"species": []}}
+    info: dict[str, Any] = earlier.info | {"covered": {"species": []}}
     return replace(
         moved, species=earlier.species[:0], locality=nowhere(), ranges=earlier.ranges * np.nan, info=info
     )
@@ -187,7 +187,7 @@ def _restructured(
     spec: Spec, inventory: Inventory, live: pd.DataFrame, foreign: bool, regroup: bool
 ) -> tuple[Spec, dict[str, Any]]:
     usual = default_model().spec
-    info: dict[str, Any] = {}
+    info = dict[str, Any]()
     named = any("@" in text for name in spec.equations for text in getattr(spec, name))
     if foreign and regroup and not named and _members(spec) == _members(usual):
         groups = species_groups(traits := species_traits(inventory))

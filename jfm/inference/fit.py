@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from jfm.forest.published import load_model
 from jfm.forest.spec import Spec, load_spec
 from jfm.forest.stands import mean_stand, needed_site_values, site_values
 from jfm.inference.adaptation import adapted
+from jfm.inference.balance import with_balance
 from jfm.inference.custom_priors import CustomPriors
 from jfm.inference.data import gather
 from jfm.inference.equations import checked_rate, laplace_draws, named_draws, variance_components
@@ -209,6 +211,13 @@ def fit_gathered(
     )
 
 
+def _rough_fit(spec: Spec, earlier: Model | None, inventory: Inventory) -> Model:
+    """The whole fit again, groups and all, as far as the mean rates."""
+    spec, earlier, widening, _ = adapted(spec, earlier, inventory)
+    data, sampler = gather(inventory, spec)[0], Sampler(chains=1, warmup=10, draws=16)
+    return fit_gathered(inventory, data, earlier, sampler, True, widening=widening)
+
+
 def _custom(given: Mapping[str, Rate | None], spec: Spec, earlier: Model | None) -> dict[str, CustomPriors]:
     for name, own in (earlier.custom_rates if earlier else {}).items():
         if given[name] is None or isinstance(given[name], Multiplier) != own.multiplies:
@@ -275,6 +284,7 @@ def fit(
         )
         # A user's rate may have a parameter for each guild, so the guilds must stay.
         regroup = all(rate is None for rate in rates.values())
+        refit = partial(_rough_fit, spec, earlier)
         spec, earlier, widening, learnt = adapted(spec, earlier, inventory, regroup)
         custom = _custom(rates, spec, earlier)
         data, sources = gather(inventory, spec, new_saplings, sapling_fates, options)
@@ -294,6 +304,8 @@ def fit(
                 likelihood=likelihood,
                 widening=widening,
             )
+            if "density_factor" in learnt and not custom:
+                model = with_balance(model, inventory, refit)
         elif spans.empty:
             raise InputError("No plot was visited twice. Give two or more visits, or measured increments.")
         elif earlier is None:

@@ -106,10 +106,10 @@ def judged(table: pd.DataFrame, basal_area: float) -> pd.DataFrame:
     return table.assign(agrees=slight | within_chance(table))
 
 
-def folds_of(plots: pd.Series) -> np.ndarray | None:
+def folds_of(plots: pd.Series, most: int = 5) -> np.ndarray | None:
     """Each row's fold, which follows from the plots' ids alone. One plot cannot be split."""
     names = sorted(plots.unique(), key=lambda name: zlib.crc32(name.encode()))
-    folds = min(len(names), 5 if len(names) < 300 else 2)
+    folds = min(len(names), most if len(names) < 300 else 2)
     return pd.Series(np.arange(len(names)) % folds, names)[plots].to_numpy() if folds > 1 else None
 
 

@@ -12,6 +12,7 @@ from jfm.errors import InputError, warn
 from jfm.forest.coverage import warn_of_strangers
 from jfm.forest.kinds import untracked
 from jfm.forest.model import Model
+from jfm.forest.observations.covariates import Covariates
 from jfm.forest.observations.intervals import Remeasurements
 from jfm.forest.observations.plot_effects import plot_effects_of
 from jfm.forest.places import places_of
@@ -109,13 +110,24 @@ def warn_outside(ranges: pd.DataFrame, values: dict[str, np.ndarray], what: str)
 def history(
     model: Model, inventory: Inventory, limits: pd.Series, starts: pd.DataFrame
 ) -> PlotEffects | None:
-    """For stands that start from `plot` in `year`, or None if no plot has a past that the model can use."""
-    cored = inventory.trees["increment_cm"].notna().any()
-    if not (model.conventions.nested_effects and (cored or inventory.visits["plot"].duplicated().any())):
+    """For stands that start from `plot` in `year`, or None if nothing tells the model of their effects."""
+    spec, plots, data = model.spec, inventory.plots, None
+    if not model.conventions.nested_effects:
         return None
-    data = Remeasurements.of(inventory, model.spec, limits)
-    site = site_values(inventory.plots.loc[data.intervals["plot"]], model.ranges["mean"], (), model.locality)
-    return plot_effects_of(model, data, site, starts.fillna({"year": 0.0}))
+
+    def site_of(names: pd.Series) -> dict[str, np.ndarray]:
+        return site_values(plots.loc[names], model.ranges["mean"], (), model.locality)
+
+    def stands() -> Covariates:
+        trees, count = inventory.last_visit(), len(starts)
+        tally = Tally.of(trees, pd.Index(starts["plot"]).get_indexer(trees["plot"]), spec)
+        site = site_of(starts["plot"]) | species_predictors(spec, tally, count, model.species)
+        return Covariates(spec, stand_tables(spec, tally, count), site)
+
+    if inventory.trees["increment_cm"].notna().any() or inventory.visits["plot"].duplicated().any():
+        data = Remeasurements.of(inventory, spec, limits)
+    site = {} if data is None else site_of(data.intervals["plot"])
+    return plot_effects_of(model, data, site, starts.fillna({"year": 0.0}), stands)
 
 
 def cut_trees(inventory: Inventory) -> pd.DataFrame:

@@ -33,10 +33,14 @@ def test_conditioning_is_the_regression_of_simulated_frailties_on_their_past(per
     past = pd.DataFrame({"plot": "a", "periods": [1.0, periods, 1], "ratio": [0.4, 0.9, 3], "chance": 0.1})
     ends = past["periods"].cumsum()
     past = past.assign(
-        years=5 * past["periods"], release_sd=0.0, year_end=5 * ends, middle=ends - past["periods"] / 2
+        years=5 * past["periods"],
+        release_sd=0.0,
+        departure=0.0,
+        year_end=5 * ends,
+        middle=ends - past["periods"] / 2,
     )
     mean, scale, fading_mean, fading_scale, coupling, _ = _condition(
-        model, "mortality", past, pd.DataFrame({"plot": ["a"], "year": 5 * ends[1]})
+        model, "mortality", past, pd.DataFrame({"plot": ["a"], "year": 5 * ends[1], "departure": 0.0})
     )
     variance = (scale + coupling) ** 2 * (1 - fading) + fading_scale**2 * fading
     assert variance == pytest.approx(left / count / np.expm1(sd**2), rel=0.02)

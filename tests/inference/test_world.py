@@ -70,6 +70,25 @@ def test_a_century_that_leaves_the_plots_trend_is_warned_of(model):
     assert not jfm.check(wrong).set_index("check").filter(like="plots' trend", axis=0)["passed"].any()
 
 
+@pytest.mark.slow
+def test_full_shrinkage_gives_every_stand_the_mean_balance_of_growth_and_deaths(model):
+    trees, plots = giants(1)
+    trees, spreads = trees.query("year == 1990"), []
+    for shrinkage in (0.0, 1.0):
+        posterior = model.posterior.assign(balance_shrinkage=0 * model.posterior["balance_mean"] + shrinkage)
+        run = jfm.project(
+            trees,
+            plots,
+            model=replace(model, posterior=posterior),
+            years=1,
+            members=2000,
+            metrics="basal_area",
+        )
+        area = run.stands["basal_area"].sel(statistic="mean")
+        spreads.append(float((area.sel(year=1) / area.sel(year=0)).std()))
+    assert spreads[1] < 0.7 * spreads[0]
+
+
 def test_the_plausible_range_follows_the_trend_up_to_the_densest_plot():
     held = {"mean": 20.0, "densest": 40.0, "trend": 0.0, "trend_se": 0.01}
     assert plausible_range(held) == pytest.approx((0.85 * 18, 1.15 * 22))
@@ -145,3 +164,4 @@ def test_queensland_keeps_its_basal_area_for_a_century(shared):
     model = jfm.fit(shared / "world" / "queensland", **QUICK)
     held = model.info["plots_held"]
     assert held["forecast"] == pytest.approx(held["mean"], rel=0.15) and len(model.spec.groups) >= 4
+    assert model.mean("balance_shrinkage") > 0.5

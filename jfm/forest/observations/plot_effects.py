@@ -4,13 +4,16 @@ An interval's growth and deaths over those expected are the plot's random effect
 chance of single trees. Their best linear prediction needs only the covariances, which the model holds.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jfm.errors import warn
 from jfm.forest.model import Model
-from jfm.forest.observations.covariates import PointEstimate, Site
+from jfm.forest.observations.balance import SHRINKAGE, expected_departure
+from jfm.forest.observations.covariates import Covariates, PointEstimate, Site
 from jfm.forest.observations.intervals import Remeasurements
 from jfm.forest.observations.outcomes import Observations
 from jfm.forest.observations.trees import as_listed, at_middle, at_start, growth_cells, mortality_cells
@@ -121,7 +124,7 @@ def _averaged(memory: float, periods: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _condition(model: Model, rate: str, table: pd.DataFrame, starts: pd.DataFrame) -> list[np.ndarray]:
-    """The fields of `PlotEffects` for one rate."""
+    """The fields of `PlotEffects` for one rate. Both tables have the `departure` that stands suggest."""
     sd, memory = float(model.mean(f"{rate}_plot_sd")), float(model.mean(f"{rate}_memory"))
     fading = float((1 - model.mean(f"{rate}_region_share")) * (1 - model.mean(f"{rate}_county_share")))
     variance, shares = np.expm1(sd**2), np.array([1 - fading, fading])
@@ -129,7 +132,7 @@ def _condition(model: Model, rate: str, table: pd.DataFrame, starts: pd.DataFram
     table = table.assign(
         own=lasting_chance(table) * scale * (rate == "growth"), chance=table["chance"] * scale
     )
-    pairs = starts.reset_index(names="start").merge(table, on="plot")
+    pairs = starts[["plot", "year"]].reset_index(names="start").merge(table, on="plot")
     pairs = pairs[pairs["year_end"] <= pairs["year"] + 1e-6].sort_values("year_end", ascending=False)
     pairs = pairs.assign(slot=pairs.groupby("start").cumcount()).query("slot < @_REMEMBERED")
 
@@ -139,7 +142,8 @@ def _condition(model: Model, rate: str, table: pd.DataFrame, starts: pd.DataFram
         return array
 
     ago = padded(pairs["year"] / PERIOD_YEARS + 0.5 - pairs["middle"], 0.0)
-    own, ratio = np.sqrt(padded(pairs["own"], 0.0)), padded(pairs["ratio"], 0.0)
+    sign = -1 if rate == "growth" else 1
+    own, ratio = np.sqrt(padded(pairs["own"], 0.0)), padded(pairs["ratio"] - sign * pairs["departure"], 0.0)
     period = _period_variance(model, rate) * (1 + variance) / pairs["periods"]
     noise = padded(period + pairs["chance"] - pairs["own"] + pairs["release_sd"] ** 2, 1e12)
     alike, wide = _averaged(memory, padded(pairs["periods"], 1.0))
@@ -150,7 +154,7 @@ def _condition(model: Model, rate: str, table: pd.DataFrame, starts: pd.DataFram
     links = variance * shares[:, None] * np.stack([np.ones_like(ago), kept], 1)
     surprise = np.einsum("sij,sj->si", inverse, np.minimum(ratio, _FARTHEST * np.sqrt(noise + variance)))
     means = np.einsum("ski,si->sk", links, surprise)
-    means[:, 1] += (own[:, :1] * own * kept * surprise).sum(1)
+    means[:, 1] += (own[:, :1] * own * kept * surprise).sum(1) + sign * starts["departure"].to_numpy()
     left = np.diag(shares) - np.einsum("ski,sij,slj->skl", links, inverse, links) / variance
 
     # From multipliers to normal scores, such that the mean multiplier stays the one predicted.
@@ -166,15 +170,33 @@ def _condition(model: Model, rate: str, table: pd.DataFrame, starts: pd.DataFram
     return [scores[:, 0], permanent, scores[:, 1], rest, coupling, known]
 
 
+_NO_HISTORY = pd.DataFrame(
+    columns=["year_end", "years", "ratio", "chance", "middle", "periods", "release_sd", "departure"],
+    dtype=float,
+).assign(plot=pd.Series(dtype=object))
+
+
 def plot_effects_of(
-    model: Model, data: Remeasurements, site: Site, starts: pd.DataFrame
+    model: Model,
+    data: Remeasurements | None,
+    site: Site,
+    starts: pd.DataFrame,
+    stands: Callable[[], Covariates],
 ) -> PlotEffects | None:
-    """For stands that start from `plot` in `year`. Only intervals that have ended by then count."""
-    latest = starts.groupby("plot")["year"].max().reindex(data.intervals["plot"]).to_numpy()
-    earlier = data.intervals["year_end"].to_numpy() <= latest + 1e-6
-    if not earlier.any():
+    """For `stands` that start from `plot` in `year`. Only intervals that have ended by then count."""
+    tables, balanced = dict.fromkeys(RATES, _NO_HISTORY), SHRINKAGE in model.posterior
+    if data is not None:
+        latest = starts.groupby("plot")["year"].max().reindex(data.intervals["plot"]).to_numpy()
+        earlier = data.intervals["year_end"].to_numpy() <= latest + 1e-6
+    if data is not None and earlier.any():
+        data, site = data.select(earlier), {name: values[earlier] for name, values in site.items()}
+        tables = _credible(data, departures_under(PointEstimate.of(model), data, site, by_area=True))
+        before = expected_departure(model, as_listed(data, site, model.species)) if balanced else None
+        tables = {
+            x: y.assign(departure=0.0 if before is None else before[y.index]) for x, y in tables.items()
+        }
+    elif not balanced:
         return None
-    data, site = data.select(earlier), {name: values[earlier] for name, values in site.items()}
-    tables = _credible(data, departures_under(PointEstimate.of(model), data, site, by_area=True))
     starts = starts[["plot", "year"]].reset_index(drop=True)
+    starts["departure"] = expected_departure(model, stands()) if balanced else 0.0
     return PlotEffects(*np.stack([_condition(model, rate, tables[rate], starts) for rate in RATES], 1))

@@ -82,18 +82,18 @@ def experiment_of(
             unlisted=Unlisted(others * ~arriving, 1.0 * arriving),
             estimated=None if stands.estimated is None else stands.estimated * arriving,
         )
-    past = None
+    past, covariates = None, Covariates(spec, listed + others, site)
     if settings.history and model.conventions.nested_effects:
         known = followed.select(followed.intervals["plot"].isin(plots.index).to_numpy())
         own = plots.index.get_indexer(known.intervals["plot"])
-        past = plot_effects_of(model, known, {name: values[own] for name, values in of_plots.items()}, starts)
+        past = plot_effects_of(
+            model, known, {name: values[own] for name, values in of_plots.items()}, starts, lambda: covariates
+        )
     stands = replace(
         stands, span=rows["years"].to_numpy(), past=past, stumps=stumps(model, inventory, starts)
     )
     stands = among_neighbours(stands, rows, settings.seed)
-    return tried(with_stands(experiment, stands, ids, np.zeros(count))), Covariates(
-        spec, listed + others, site
-    )
+    return tried(with_stands(experiment, stands, ids, np.zeros(count))), covariates
 
 
 def forecast_cases(experiment: Experiment, members: int, label: str, progress: bool) -> tuple[Tables, Areas]:
