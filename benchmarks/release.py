@@ -61,14 +61,16 @@ def compare(name, function, pair):
 
     if args.only and args.only not in name:
         return
-    times = np.array([[seconds(each) for each in pair] for _ in range(args.turns + 1)])[1:]
+    # Each goes first in every other turn.
+    orders = [(-1) ** turn for turn in range(args.turns + 1)]
+    times = np.array([[seconds(each) for each in pair[::order]][::order] for order in orders])[1:]
     low, ratio, high = np.quantile(times[:, 1] / times[:, 0], [0, 0.5, 1])
     print(f"{name:34}{np.median(times[:, 0]):10.1f}{ratio:18.2f}×{low:9.2f} to {high:.2f}", flush=True)
 
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("release", nargs="?", default="be2b2ef", help="a commit; by default that of 0.2.0")
-parser.add_argument("--turns", type=int, default=5)
+parser.add_argument("--turns", type=int, default=6)
 parser.add_argument("--only", help="run only the cases whose names contain this")
 args = parser.parse_args()
 
