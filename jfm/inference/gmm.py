@@ -30,7 +30,7 @@ from jfm.models.forest.random_effects import PERIOD_YEARS
 _BETWEEN = {"growth": (0.02, 0.3), "mortality": (0.1, 1.5), "counts": (0.3, 1.5)}
 # As shares of that variance: intervals, plots, guilds within plots, and counties or regions.
 _PERIOD, _PLOT, _GUILD, _PLACE = 0.5, 0.5, 0.25, 0.04
-# And for a site with several plots: its own lasting effect, and its good and bad periods.
+# And in growth and deaths, for a site with several plots: its own lasting effect, and its good and bad periods.
 _SITE, _SITE_PERIOD = 0.4, 0.4
 # The patchiness of young trees is local, so places have less of it.
 _PLACE_OF_COUNTS = 0.01
@@ -182,8 +182,10 @@ class EstimatingEquations:
             place = pd.factorize(own[level])[0]
             shares = np.bincount(place, size)[:, None] / size.sum()
             shared += shared_by(functools.partial(_about_the_mean, place, shares), of_places, of_places)
-        site = pd.factorize(own["site"])[0]
-        if (several := (pd.Series(plot).groupby(site).transform("nunique") > 1).to_numpy()[:, None]).any():
+        # Plots that do not say where they are may be far apart.
+        site, placed = pd.factorize(own["site"])[0], (own["site"] != "").to_numpy()
+        several = (placed & (pd.Series(plot).groupby(site).transform("nunique") > 1).to_numpy())[:, None]
+        if several.any() and kind != "counts":
             shares = np.bincount(site, size * several[:, 0])[:, None] / size.sum()
             shared += shared_by(lambda x: _about_the_mean(site, shares, x * several), _SITE, _SITE / 2)
             # A period is not the forest, even if all plots share it. So one period shows the mean rate badly.

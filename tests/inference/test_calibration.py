@@ -41,6 +41,16 @@ def test_large_plots_are_predicted_without_bias(validations):
     assert after.scores["mae"][0] < before.scores["mae"][0]
 
 
+@pytest.mark.slow
+def test_one_period_at_one_site_leaves_the_lasting_rates_less_certain(calibrated):
+    trees, plots = plain.research_plots(8, 2.0)
+    placed = jfm.fit(trees, plots.assign(site="one"), prior="default", **QUICK)
+    anywhere, together = (
+        x.posterior["mortality"].sel(mortality_term="1").mean("group").std() for x in (calibrated, placed)
+    )
+    assert together > 1.1 * anywhere and checks(placed)["agrees"].all()
+
+
 SAPLINGS_SHORT = pytest.mark.xfail(reason="saplings come out 9% short: see docs/refitting-reference.md")
 
 

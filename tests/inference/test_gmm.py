@@ -23,7 +23,7 @@ def counts(rng, plots=60, each=20, sd=0.7):
         "ingrowth", "log", x, 0 * interval, interval, ones, 5 * ones, ones, observed, ones, ones, ones
     )
     spans = pd.DataFrame({"plot": range(plots), "year_start": 0.0, "year_end": 5.0, "years": 5.0})
-    return EstimatingEquations(cells, np.ones((1, 3), bool), spans.assign(county="", region=""))
+    return EstimatingEquations(cells, np.ones((1, 3), bool), spans.assign(county="", site="", region=""))
 
 
 FLAT = Normal(np.zeros(3), 100 * np.eye(3))
@@ -72,7 +72,7 @@ def test_covariances_find_what_counties_share_and_what_lasts():
     lasting = 0.1 * rng.normal(size=300)[county] + 0.2 * rng.normal(size=(300, 10))[county, plot]
     passing = 0.15 * rng.normal(size=(300, 3))[county, period] + 0.1 * rng.normal(size=len(plot))
     table = pd.DataFrame(
-        {"plot": 10 * county + plot, "county": county, "region": county, "middle": period + 0.5}
+        {"plot": 10 * county + plot, "county": county, "site": "", "region": county, "middle": period + 0.5}
     )
     table = table.assign(site=table["plot"], ratio=lasting + passing, chance=0.01, own=0.0, periods=1.0)
     found = pd.DataFrame(covariances(table, True)._asdict()).query("precision > 0")
