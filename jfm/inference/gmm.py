@@ -30,7 +30,7 @@ from jfm.models.forest.random_effects import PERIOD_YEARS
 _BETWEEN = {"growth": (0.02, 0.3), "mortality": (0.1, 1.5), "counts": (0.3, 1.5)}
 # As shares of that variance: intervals, plots, guilds within plots, and counties or regions.
 _PERIOD, _PLOT, _GUILD, _PLACE = 0.5, 0.5, 0.25, 0.04
-# And in growth and deaths, for a site with several plots: its own lasting effect, and its good and bad periods.
+# And in growth and deaths, for a site with several plots: its lasting effect, and its periods.
 _SITE, _SITE_PERIOD = 0.4, 0.4
 # The patchiness of young trees is local, so places have less of it.
 _PLACE_OF_COUNTS = 0.01
