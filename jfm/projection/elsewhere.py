@@ -17,7 +17,6 @@ from jfm.projection.scenarios.crossing import labelled
 from jfm.projection.settings import Settings
 
 _EAST = {"latitude": (24.0, 49.5), "longitude": (-104.5, -66.5)}
-_MONEY, _TIMBER = ("npv", "value"), ("volume", "board_feet", "pulpwood")
 
 
 def with_biomass_for(settings: Settings, inventory: Inventory) -> Settings:
@@ -45,14 +44,15 @@ def warn_if_elsewhere(
 ) -> None:
     if not is_elsewhere(inventory):
         return
-    money, timber = (any(word in name for name in metrics for word in x) for x in (_MONEY, _TIMBER))
+    # Stock tables have volume and value, whatever the metrics.
     prices, fire = settings.economics.prices, scenarios.fire
     eastern = {
-        "volume equations, which heights only adjust (fit with a column volume_m3)": (money or timber)
-        and not (model.spec.capacities and model.info.get("volume_trees")),
+        "volume equations, which heights only adjust (fit with a column volume_m3)": not (
+            model.spec.capacities and model.info.get("volume_trees")
+        ),
         "biomass (give --biomass chave, forrester or a file)": any(describe(x).carbon for x in metrics)
         and settings.carbon.biomass in ("jenkins", "fia"),
-        "prices (give --prices)": money and isinstance(prices, str) and prices in (*PRICES, *SHIPPED),
+        "prices (give --prices)": isinstance(prices, str) and prices in (*PRICES, *SHIPPED),
         "fire regimes (give --fire an interval)": fire is not None and (fire.guyette + fire.pc2fm).any(),
         "the shares of trees that a fire kills": fire is not None,
     }

@@ -20,7 +20,10 @@ from jfm import core
 from jfm.models import rust
 from jfm.projection.engine import devices
 
-pytestmark = pytest.mark.filterwarnings("ignore::jfm.JfmWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jfm.JfmWarning"),
+    pytest.mark.usefixtures("quick_compiling"),
+]
 EXPOSED = PLOTS.assign(exposure=[0.3, 0.0])
 STORMY = {"years": 12, "members": 40, "start_year": 2030, "processes": {"storm": Storm(np.array([0.1, 0.3]))}}
 STORMY["metrics"] = ["basal_area", last_storm, blown_down]

@@ -13,7 +13,10 @@ from plain_forest import PLOTS, TREES
 import jfm
 from jfm import core
 
-pytestmark = pytest.mark.filterwarnings("ignore::jfm.JfmWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jfm.JfmWarning"),
+    pytest.mark.usefixtures("quick_compiling"),
+]
 SETTINGS = {"climate": "rcp85", "fire": ["none", "8"], "harvest": "partial:0.3@4", "years": 9, "members": 70}
 
 

@@ -53,7 +53,7 @@ def test_chave_without_heights(name, stress):
 def test_forrester_by_species_or_else_for_all_broadleaves():
     found, told = run("forrester")
     assert found == tonnes(np.exp([-1.6594, -1.8865, -1.9958]) * DBH ** np.array([2.3589, 2.3034, 2.3625]))
-    assert "not in the eastern" not in told
+    assert "give --biomass" not in told
 
 
 def test_the_narrowest_row_of_ones_own_table_counts(tmp_path):

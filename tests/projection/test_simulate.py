@@ -15,6 +15,8 @@ from jfm.models.forest.stand import stand_predictors
 from jfm.projection.engine.batches import take
 from jfm.projection.members import build, starting_rates
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 run = jax.jit(projected, static_argnums=2)
 
 

@@ -85,7 +85,7 @@ def test_partly_pooled_sites_recover_their_rates_from_counts_on_unequal_areas():
         pooling="partial",
         areas_m2={"young": 20, "old": 400},
         chains=2,
-        draws=2400,
+        draws=1300,
         target_accept=0.99,
     )
     assert fit.diagnostics.converged

@@ -9,7 +9,7 @@ from plain_forest import PLOTS, TREES
 import jfm
 from jfm.projection.engine.inheritance import inherited
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*has no price")
+pytestmark = [pytest.mark.filterwarnings("ignore:.*has no price"), pytest.mark.usefixtures("quick_compiling")]
 EACH_RUN = {"harvest": "partial:0.2@3", "fire": "30", "climate": "rcp85", "metrics": ["npv", "board_feet"]}
 
 
