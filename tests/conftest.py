@@ -1,4 +1,5 @@
 import atexit
+import gc
 import os
 import shutil
 import subprocess
@@ -20,6 +21,8 @@ os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(os.environ["JFM_TEST_CACH
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 # Each worker has one core, on which BLAS's spare threads would only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tracing makes millions of objects, which the collector would go through again and again.
+gc.set_threshold(100_000, 20, 20)
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

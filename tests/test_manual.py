@@ -21,8 +21,8 @@ PAGES = {
 }
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 CONSOLE = re.compile(r"^```console\n(.*?)^```", re.MULTILINE | re.DOTALL)
-# These pages have a few lines of Python each. They share a process, but no names, to spare its imports.
-TOGETHER = (
+# These pages have a few lines of Python each, which run in this process to spare its imports.
+SHORT = (
     *("README.md", "api.md", "forecasts.md", "planning.md"),
     *("refitting-reference.md", "uncertainty.md", "valuation.md"),
 )
@@ -47,16 +47,18 @@ def script_of(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", sorted(name for name, text in PAGES.items() if BLOCK.search(text) and name not in TOGETHER)
+    "page", sorted(name for name, text in PAGES.items() if BLOCK.search(text) and name not in SHORT)
 )
 def test_examples_run_as_written(page, tmp_path):
     run([sys.executable, "-c", script_of(page)], tmp_path)
 
 
 @pytest.mark.slow
-def test_short_examples_run_as_written(tmp_path):
-    steps = [f"exec(compile({script_of(page)!r}, {page!r}, 'exec'), {{}})" for page in TOGETHER]
-    run([sys.executable, "-c", "\n".join(steps)], tmp_path)
+@pytest.mark.filterwarnings("ignore::jfm.JfmWarning")
+@pytest.mark.parametrize("page", SHORT)
+def test_short_examples_run_as_written(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile(script_of(page), page, "exec"), {})
 
 
 def test_examples_that_are_not_run_have_valid_syntax_and_flags():
