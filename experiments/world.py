@@ -2,7 +2,8 @@
 
 Each forest's sites are dealt into two halves, and each half predicts the other. The constant increment is
 `validate`'s, which knows the mean change of the other plots of the tested half, or the fitted half's if
-that does better. A last fit to all plots gives the time, the memory and the century's forecast.
+that does better. The median's fair rival is the median yearly change of the other tested plots.
+A last fit to all plots gives the time, the memory and the century's forecast.
 """
 
 import resource
@@ -39,10 +40,14 @@ def scores(rows):
         for name, pace in (("none", 0), ("tested", rows["of_tested"]), ("fitted", rows["of_fitted"]))
     }
     gain = min(errors.values(), key=np.mean) - (rows["predicted"] - rows["observed"]).abs()
+    change, plots = rows["observed"] - rows["start"], rows["plot"]
+    usual = plots.map({x: (change / rows["years"])[plots != x].median() for x in plots.unique()})
     by_plot = gain.groupby(rows["plot"]).sum()
     return {x: summarised(rows)[x] for x in ("intervals", "mae", "bias_pct", "coverage_pct")} | {
         "no_change": errors["none"].mean(),
         "constant_increment": min(errors["tested"].mean(), errors["fitted"].mean()),
+        "mae_of_median": (rows["q50"] - rows["observed"]).abs().mean(),
+        "median_increment": (usual * rows["years"] - change).abs().mean(),
         "gain_se": by_plot.sem() * len(by_plot) / len(rows),
     }
 

@@ -105,8 +105,8 @@ def model_chapter(model: Model) -> Chapter:
 
 def validation_chapter(validation: Validation) -> Chapter:
     tables, unit = shown(validation)
-    model, plain, unchanged, *steady = tables.scores.to_dict("records")
-    rival = "".join(f" a constant increment by {x['mae']:.2f}," for x in steady)
+    model, plain, unchanged, *more = tables.scores.to_dict("records")
+    rival = "".join(f" a {x['method']} by {x['mae']:.2f}," for x in more if x["method"] != "median")
     direction = "high" if model["bias"] > 0 else "low"
     answer = [
         f"Over {model['intervals']:,} intervals, the predicted basal area of a plot misses by "

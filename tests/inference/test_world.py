@@ -55,6 +55,7 @@ def test_new_plots_are_predicted_within_their_intervals_and_beside_a_constant_in
     change = rows["observed"] - rows["start"]
     others = [change[rows["plot"] != plot].mean() for plot in rows["plot"]]
     assert result.info["constant_increment"]["mae"] == pytest.approx((change - others).abs().mean())
+    assert result.info["median"]["mae"] == pytest.approx((rows["q50"] - rows["observed"]).abs().mean())
     assert "constant increment" in repr(result) and len(result.scores) == 3
 
 

@@ -18,10 +18,10 @@ _FEWEST_PLOTS, _PERIOD_YEARS = 5, 5
 
 
 def judged(members: Areas, observed: np.ndarray) -> pd.DataFrame:
-    """Each case's mean, 90% interval, CRPS, and the observation's `quantile` among the members."""
+    """Each case's mean, median, 90% interval, CRPS, and the observation's `quantile` among the members."""
     ordered, count = np.sort(members, axis=1), members.shape[1]
     # At these positions the interval holds one more member as often as it says, however few there are.
-    low, high = np.quantile(ordered, [0.05, 0.95], axis=1, method="weibull")
+    low, middle, high = np.quantile(ordered, [0.05, 0.5, 0.95], axis=1, method="weibull")
     spread = ordered @ (2 * np.arange(count) - count + 1) / max(count * (count - 1), 1)
     below = (ordered < observed[:, None]).sum(1) + (ordered == observed[:, None]).sum(1) / 2
     return pd.DataFrame(
@@ -29,6 +29,7 @@ def judged(members: Areas, observed: np.ndarray) -> pd.DataFrame:
             "observed": observed,
             "predicted": members.mean(1),
             "q05": low,
+            "q50": middle,
             "q95": high,
             "crps": np.abs(ordered - observed[:, None]).mean(1) - spread,
             "quantile": (below + 0.5) / (count + 1),

@@ -28,6 +28,7 @@ from jfm.projection.experiment import single_precision
 FORMAT = 2
 TABLES = ("plots", "scores", "classes", "horizons", "groups", "calibration")
 PLOT_COLUMNS = ["plot", "year_start", "year_end", "observed", "predicted", "q05", "q95"]
+_MORE_SCORES = ("constant_increment", "median")
 _NO_AREA = re.compile("^year|_pct$|_cm$|^quantile$")
 
 
@@ -36,11 +37,12 @@ class Validation:
     """All in m²/ha of live basal area.
 
     plots: a row for each prediction: observed, predicted with its 90% interval, the value at the start, the
-        prediction without climate terms, whether the row is scored, its CRPS, and the observation's quantile.
-        A row is not scored when over a tenth of its basal area was cut, lost or missed, which no growth
-        model foresees, or when a year or a diameter looks mistyped.
+        prediction without climate terms, whether the row is scored, its CRPS, the observation's quantile, and
+        the median `q50`. A row is not scored when over a tenth of its basal area was cut, lost or missed,
+        which no growth model foresees, or when a year or a diameter looks mistyped.
     scores: error, bias, coverage, width and CRPS of the model, of it without climate terms, and of no change.
-        `info["constant_increment"]` has those of the mean yearly change of all the other plots.
+        `info["constant_increment"]` has those of the mean yearly change of all the other plots, and
+        `info["median"]` those of the model's median, which minimises absolute error as the mean does squared.
     classes: by group and diameter class, the mean observed with its standard error, the mean predicted,
         and each method's RMSE over plots.
     horizons: the model's scores by years ahead, for plots and for the means of sites, counties and regions.
@@ -69,9 +71,13 @@ class Validation:
 
 def shown(validation: Validation) -> tuple[Validation, str]:
     """The tables, with every rival, in the units that `info` asks for; and their unit of basal area."""
-    if steady := validation.info.get("constant_increment"):
-        rival = pd.DataFrame([{"method": "constant increment", **steady}])
-        validation = replace(validation, scores=pd.concat([validation.scores[:3], rival], ignore_index=True))
+    more = [
+        {"method": x.replace("_", " "), **validation.info[x]} for x in _MORE_SCORES if x in validation.info
+    ]
+    if more:
+        validation = replace(
+            validation, scores=pd.concat([validation.scores[:3], pd.DataFrame(more)], ignore_index=True)
+        )
     units, tables = validation.info.get("units", "metric"), {}
     for name in TABLES:
         table = getattr(validation, name)
@@ -174,11 +180,14 @@ def validate(
         "sources": inventory.sources | {"model": load_model(model).hash},
         "warnings": notes,
     }
+    points = {"median": rows["q50"]}
     if (pace := scores.constant_increment(rows)) is not None:
-        steady = scores.summarised(rows[["observed"]].assign(predicted=begun + pace * rows["years"])[scored])
-        info["constant_increment"] = {name: x for name, x in steady.items() if np.isfinite(x)}
+        points["constant_increment"] = begun + pace * rows["years"]
+    for method, predicted in points.items():
+        errors = scores.summarised(rows[["observed"]].assign(predicted=predicted)[scored])
+        info[method] = {name: x for name, x in errors.items() if np.isfinite(x)}
     return Validation(
-        rows[[*PLOT_COLUMNS, "start", "without_climate", "scored", "crps", "quantile"]],
+        rows[[*PLOT_COLUMNS, "start", "without_climate", "scored", "crps", "quantile", "q50"]],
         pd.DataFrame([{"method": name, **scores.summarised(x[scored])} for name, x in methods.items()]),
         scores.by_class(spec, areas, scored),
         info,

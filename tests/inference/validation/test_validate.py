@@ -87,6 +87,11 @@ def test_crps_and_coverage_of_a_normal_forecast():
     assert found["observed"].between(found["q05"], found["q95"]).mean() == pytest.approx(0.9, abs=0.015)
 
 
+def test_the_mean_and_median_of_a_skewed_forecast():
+    found = judged(np.random.default_rng(0).exponential(size=(1, 40_000)), np.ones(1))
+    np.testing.assert_allclose(found.loc[0, ["predicted", "q50"]], [1, np.log(2)], rtol=0.02)
+
+
 @pytest.mark.slow
 def test_every_plots_own_limit_counts_no_tree_before_it_gets_there():
     limits = {"p000": 5.0, "p001": 7.5, "p002": 10.0, "p003": 11.3, "p004": 12.7, "p005": 17.0}
