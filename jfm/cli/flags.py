@@ -7,12 +7,12 @@ from typing import Annotated, Any
 
 import typer
 
-from jfm.projection.settings import CARBON, EVERYDAY, MONEY, RESULTS, SIMULATION, Flag
+from jfm.projection.settings import CARBON, DISTURBANCE, EVERYDAY, MONEY, RESULTS, SIMULATION, Flag
 
 Command = Callable[..., None]
 
 GOALS, SEARCH, READING = "Goals and limits", "Search", "Reading files"
-_HEADINGS = (EVERYDAY, GOALS, MONEY, CARBON, SIMULATION, SEARCH, RESULTS, READING)
+_HEADINGS = (EVERYDAY, GOALS, DISTURBANCE, MONEY, CARBON, SIMULATION, SEARCH, RESULTS, READING)
 
 
 def _parameter(name: str, flag: Flag) -> inspect.Parameter:

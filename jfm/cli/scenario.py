@@ -64,6 +64,7 @@ _ECONOMICS = {
     "cost_per_ft3": Flag("The same in $/ft³.", MONEY, 0.0),
     "cost_per_entry": Flag("Fixed cost of a harvest, $/ha or $/acre.", MONEY, 0.0),
     "cost_per_seedling": Flag("Cost of planting, $ a seedling.", MONEY, 0.0),
+    "salvage_price": Flag("The share of their usual price that salvaged trees fetch.", MONEY, 0.5),
     "carbon_price": Flag("$ for each tonne of CO₂ stored or lost.", MONEY, 0.0),
     "volume": Flag("The volume equation: fitted or table-a7.", MONEY, "fitted"),
     "sawtimber_dbh": _limit("The smallest sawtimber tree", "11/9"),

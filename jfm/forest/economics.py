@@ -40,6 +40,7 @@ class Economics:
     cost_per_m3, cost_per_ft3, cost_per_entry: what harvesting costs beyond stumpage, by volume and for a
         hectare.
     cost_per_seedling: what planting costs, for each seedling.
+    salvage_price: the share of their usual price that salvaged trees fetch.
     carbon_price: paid for each tonne of CO₂ stored, and paid back when it is lost. It counts in `npv`.
     volume: "fitted", the model's own equation, or "table-a7", the paper's.
     sawtimber_dbh, sawtimber_top, pulpwood_dbh: the smallest sawtimber tree, sawlog and pulpwood tree, cm.
@@ -54,6 +55,7 @@ class Economics:
     cost_per_ft3: float = 0.0
     cost_per_entry: float = 0.0
     cost_per_seedling: float = 0.0
+    salvage_price: float = 0.5
     carbon_price: float = 0.0
     volume: str = "fitted"
     sawtimber_dbh: Limit = None
@@ -70,6 +72,8 @@ class Economics:
             raise InputError(f"price_trend is {self.price_trend}. Give from -0.1 to 0.1: 0.01 for 1% a year.")
         if self.price_risk is not None and not 0 <= self.price_risk <= 0.5:
             raise InputError(f"price_risk is {self.price_risk}. Give from 0 to 0.5: 0.2 for an SD of 20%.")
+        if not 0 <= self.salvage_price <= 1:
+            raise InputError(f"salvage_price is {self.salvage_price}. Give a share: 0.5 for half the price.")
         if self.cost_per_m3 and self.cost_per_ft3:
             raise InputError("cost_per_m3 and cost_per_ft3 are the same cost. Give one.")
         if self.volume not in ("fitted", "table-a7"):

@@ -55,6 +55,7 @@ def warn_if_elsewhere(
         "prices (give --prices)": isinstance(prices, str) and prices in (*PRICES, *SHIPPED),
         "fire regimes (give --fire an interval)": fire is not None and (fire.guyette + fire.pc2fm).any(),
         "the shares of trees that a fire kills": fire is not None,
+        "the effects of wind and deer": settings.wind or settings.browse,
     }
     if used := "; ".join(name for name, applies in eastern.items() if applies):
         warn(f"These stands are not in the eastern United States, but the run takes from there: {used}.")

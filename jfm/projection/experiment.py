@@ -25,9 +25,11 @@ from jfm.forest.traits import bark_logits, regrowth_traits
 from jfm.io.inventory.read import read_inventory
 from jfm.io.kinds import InventoryLike, PlotsLike
 from jfm.models.forest.accounts import State
+from jfm.models.forest.money import Salvage
 from jfm.models.forest.processes import tracks_of
 from jfm.projection.calendar import USUAL_START, chosen_years, year_of
 from jfm.projection.custom import Custom, UserCode, checked_processes
+from jfm.projection.disturbances import BROWSE, with_wind_and_deer
 from jfm.projection.draws import account_errors, posterior_draws
 from jfm.projection.elsewhere import warn_if_elsewhere, with_biomass_for
 from jfm.projection.engine.batches import Choice, Index, assemble, take
@@ -173,9 +175,11 @@ def lay_out(settings: Settings, first_year: int = 0, extensible: bool = False) -
     settings, model = in_metric(given), load_model(settings.model)
     require_usable(model, settings.audit)
     (custom, tracked), model_hash = _custom(settings, model), model.hash
-    model, extensible = replace(model, spec=tracking(model.spec, tracked)), extensible or any(custom[1:])
+    model = replace(model, spec=tracking(model.spec, tracked))
+    custom = custom._replace(processes=with_wind_and_deer(dict(custom.processes), settings, model.spec))
+    extensible = extensible or any(custom[1:])
     spec, years, kinds = model.spec, first_year + np.arange(1, settings.years + 1), kinds_of(model.spec)
-    metrics = chosen_metrics(settings.metrics, kinds)
+    metrics = chosen_metrics(settings.metrics, kinds, [name for name in custom.processes if name != BROWSE])
     labels, scenarios, cuts, sources, listed = cross(settings, model, years)
     paid = "npv" in metrics and settings.economics.carbon_price > 0
     carbon = paid or bool(custom.metrics) or any(describe(name).carbon for name in metrics)
@@ -205,6 +209,9 @@ def lay_out(settings: Settings, first_year: int = 0, extensible: bool = False) -
         products=valuation.products,
         table_years=tabled[1:-1] if len(tabled) > 2 else None,
         custom=UserCode.of(custom),
+        salvage=Salvage(*map(np.array, (settings.salvage, settings.economics.salvage_price)))
+        if settings.salvage
+        else None,
     )
     draws = posterior_draws(model, settings.seed, settings.climate_share)
     draws = replace(draws, errors=account_errors(settings, model, len(draws.char), int(years[-1])))

@@ -18,7 +18,7 @@ from jfm.models.forest.dynamics import Drivers, Rates, Unlisted
 from jfm.models.forest.fire import FireRegime, FireYear, surface_deaths
 from jfm.models.forest.harvest import Cuts
 from jfm.models.forest.managed import Forest
-from jfm.models.forest.money import Market
+from jfm.models.forest.money import Market, Salvage
 from jfm.models.forest.nested_effects import NestedEffects, PlotEffects
 from jfm.models.forest.processes import Kinds, StandInfo, like
 from jfm.models.forest.random_effects import PERIOD_YEARS, Key, RandomDraws, VarianceComponents, member_key
@@ -135,6 +135,7 @@ class Config(eqx.Module):
     products: Products
     table_years: Integer[Array, " table"] | None = None
     custom: UserCode | None = None
+    salvage: Salvage | None = None
 
 
 def _rates(config: Config, draws: Draws, custom: Custom) -> dict[str, Rate | None]:
@@ -195,6 +196,7 @@ def _forest(config: Config, batch: MemberInputs) -> Forest:
         regrowth=(draws.regrowth, config.traits) if disturbed and draws.regrowth else None,
         applies=dict(scenarios.harvests),
         underburn=underburn,
+        salvage=config.salvage,
     )
 
 
@@ -325,7 +327,9 @@ def build(
             batch.resumed or State(batch.stands.trees),
         )
         check_calls(forest, State(before.trees), drivers, metrics=False)
-        state = with_accounts(_first_state(config, batch, forest.at_site(), random), metrics, before.accounts)
+        state = with_accounts(
+            forest, _first_state(config, batch, forest.at_site(), random), metrics, before.accounts
+        )
         state = forest.bound().completed(state)
     kept = {
         name: _resumed(name, x, before.parts[name]) for name, x in state.parts.items() if name in before.parts

@@ -1,10 +1,12 @@
 """The metrics that a forecast can report, with their names in words and their units."""
 
 import difflib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jfm.errors import InputError
+from jfm.models.forest.accounts import LOSSES, losses_to
+from jfm.models.forest.managed import BACKGROUND, FIRE
 from jfm.models.forest.processes import Kinds
 from jfm.models.forest.yields import CHANGES
 from jfm.projection.settings import AXES, Metrics
@@ -76,6 +78,8 @@ def describe(name: str) -> Metric:
         if name not in METRICS and name.startswith(f"{prefix}_"):
             label, unit = METRICS[prefix][:2]
             return Metric(f"{label} of {name.removeprefix(f'{prefix}_').replace('_', ' ')}", unit)
+    if name.startswith(LOSSES):
+        return Metric(f"Basal area lost so far: {name.removeprefix(LOSSES).replace('_', ' ')}", "m²/ha")
     return METRICS.get(name) or Metric(name.replace("_", " ").capitalize(), "")
 
 
@@ -99,11 +103,16 @@ def _entries(asked: Metrics) -> Iterator[tuple[str, Callable[..., Any] | None]]:
             yield name, function
 
 
-def chosen_metrics(asked: Metrics, kinds: Kinds) -> tuple[str, ...]:
-    """The metrics named, or the usual ones if none is. "usual", "changes" and "all" stand for several."""
+def chosen_metrics(asked: Metrics, kinds: Kinds, killers: Sequence[str] = ()) -> tuple[str, ...]:
+    """The metrics named, or the usual ones if none is. "usual", "changes" and "all" stand for several.
+
+    Losses by cause are among the usual ones in a run with `killers`, the processes that may kill trees.
+    """
     tracked = [f"{x}_{name.replace(' ', '_')}" for name in kinds.tracked for x in ("basal_area", "trees")]
     known, own = [*METRICS, *(GROUP_PREFIX + group for group in kinds.groups), *tracked], own_metrics(asked)
-    sets = {"usual": [name for name in known if describe(name).usual], "changes": list(CHANGES), "all": known}
+    losses = [losses_to(cause) for cause in (BACKGROUND, FIRE, *killers)]
+    every, known = known + losses * bool(killers), known + losses
+    sets = {"usual": [name for name in every if describe(name).usual], "changes": list(CHANGES), "all": every}
     given = [name for name, _ in _entries(asked)]
     names = [each for name in ["all"] * ("all" in given) + given for each in sets.get(name, [name])]
     if unknown := [name for name in names if name not in known and name not in own]:

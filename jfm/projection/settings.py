@@ -14,7 +14,7 @@ import inspect
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, TypedDict, TypeVar, Union, cast
 
@@ -49,6 +49,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 AXES = ("climate", "fire", "harvest")
 EVERYDAY, SIMULATION, MONEY, CARBON, RESULTS = "Everyday", "Simulation", "Money", "Carbon", "Results"
+DISTURBANCE = "Pests, wind and deer"
+_RANGES: dict[str, Any] = {"climate_share": (0, 1), "wind": (1, 100_000), "browse": (1, 5), "salvage": (0, 1)}
 
 
 class Flag(NamedTuple):
@@ -73,6 +75,10 @@ def _about(text: str, heading: str | None = None, *, help: str | None = None, **
 
 def _several(text: str, names: str, heading: str = EVERYDAY, **flag: Any) -> dict[str, Any]:
     return _about(text, heading, help=names, metavar="NAME", kind=list[str], **flag)
+
+
+def _number(metavar: str) -> dict[str, Any]:
+    return {"metavar": metavar, "kind": float}
 
 
 def _economics() -> Economics:
@@ -154,6 +160,28 @@ class Settings:
     )
     processes: Mapping[str, Process] | None = field(
         default=None, metadata=_about("Your own processes, such as a pest, by name. See `jfm.core.Process`.")
+    )
+    wind: float | None = field(
+        default=None,
+        metadata=_about(
+            "The mean years between storms that blow trees down.", DISTURBANCE, **_number("YEARS")
+        ),
+    )
+    browse: float | None = field(
+        default=None,
+        metadata=_about(
+            "The impact of deer on regeneration, from 1 to 5. The model's own rates stand for 3.",
+            DISTURBANCE,
+            **_number("INDEX"),
+        ),
+    )
+    salvage: float = field(
+        default=0.0,
+        metadata=_about(
+            "The share of the trees killed by wind, fire or a pest that is harvested, where it pays.",
+            DISTURBANCE,
+            metavar="SHARE",
+        ),
     )
     report_years: Years = field(
         default=None,
@@ -249,8 +277,11 @@ class Settings:
         for name in ("report_years", "table_years"):
             if isinstance(years := getattr(self, name), Iterable) and not isinstance(years, str):
                 object.__setattr__(self, name, list(years))
-        if self.climate_share is not None and not 0 <= self.climate_share <= 1:
-            raise InputError(f"climate_share must be from 0 to 1, not {self.climate_share}.")
+        for name, (low, high) in _RANGES.items():
+            if (value := getattr(self, name)) is not None and not (
+                isinstance(value, Real) and low <= value <= high
+            ):
+                raise InputError(f"{name} must be from {low} to {high:,}, not {value!r}.")
         limits.check_limit("years", self.years, limits.MAX_YEARS)
         limits.check_limit("members", self.members, limits.MAX_FOREST_MEMBERS)
 
@@ -279,6 +310,9 @@ class SharedSettings(TypedDict, total=False):
     options: ReadOptions | None
     track: str | Sequence[str]
     processes: Mapping[str, Process] | None
+    wind: float | None
+    browse: float | None
+    salvage: float
 
 
 class ScenarioSettings(SharedSettings, total=False):

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from jfm.errors import InputError
 from jfm.models.arrays import Array
-from jfm.models.forest.accounts import State
+from jfm.models.forest.accounts import State, losses_to
 from jfm.models.forest.dynamics import Drivers
 from jfm.models.forest.managed import Forest
 from jfm.models.forest.rates import as_arrays
@@ -24,10 +24,12 @@ from jfm.projection.rollout import rollout
 Observe = str | Sequence[str] | Callable[[Forest, State], PyTree]
 
 
-def with_accounts(state: State, metrics: Collection[str], earlier: Mapping[str, Array]) -> State:
-    """With the yearly changes by cause, if `metrics` has one of them."""
-    nothing = jnp.zeros_like(state.trees[0, 0])
-    added = {name: earlier.get(name, nothing) for name in CHANGES if set(metrics) & set(CHANGES)}
+def with_accounts(
+    forest: Forest, state: State, metrics: Collection[str], earlier: Mapping[str, Array]
+) -> State:
+    """With the yearly changes, and the losses by cause, if `metrics` has one of them."""
+    nothing, sets = jnp.zeros_like(state.trees[0, 0]), (CHANGES, [losses_to(x) for x in forest.causes])
+    added = {name: earlier.get(name, nothing) for each in sets if set(metrics) & set(each) for name in each}
     return replace(state, accounts=added | state.accounts)
 
 
@@ -126,7 +128,7 @@ def simulate(
     forest, state, drivers = as_arrays((forest, state, drivers))
     if not callable(observe):
         observe = observe if isinstance(observe, str) else tuple(observe)
-        state = with_accounts(state, [observe] if isinstance(observe, str) else observe, {})
+        state = with_accounts(forest, state, [observe] if isinstance(observe, str) else observe, {})
     check_calls(forest, state, drivers)
     if not rewrite or jax.default_backend() != "cpu":
         last, seen = _run(forest, state, drivers, observe)

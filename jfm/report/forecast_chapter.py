@@ -215,6 +215,7 @@ def forecast_chapter(forecast: Forecast) -> Chapter:
         *_compared(forecast, main),
         *tables.timber_section(forecast),
         *tables.changes_section(forecast),
+        *tables.losses_section(forecast),
         *_stocking(forecast),
         _stand(forecast, main),
         *tables.sampling_section(forecast, main),

@@ -5,6 +5,7 @@ import pandas as pd
 
 from jfm.forest.timber.products import LOG_RULES
 from jfm.io.systems import unit_in
+from jfm.models.forest.accounts import LOSSES
 from jfm.models.forest.yields import CHANGES
 from jfm.projection.forecast import Forecast
 from jfm.projection.metrics import METRICS, describe
@@ -87,6 +88,23 @@ def changes_section(forecast: Forecast) -> list[Section]:
             tables.append(grid(f"{describe(quantity).label} ({forecast.unit(names[0])})", table))
     text = "Means of the years reported. Deaths include those in fires."
     return [Section("What is gained and lost each year", text, tables=tables)] * bool(tables)
+
+
+def losses_section(forecast: Forecast) -> list[Section]:
+    names, shown = [str(x) for x in forecast.summary if str(x).startswith(LOSSES)], some(forecast, 8)
+    if not (names := [name for name in names if forecast.summary[name].any()]):
+        return []
+    last = forecast.summary[names].isel(year=-1)
+    table = pd.DataFrame({"scenario": [name_of(forecast, each, shown) for each in shown]})
+    for name in names:
+        rows = (last[name].sel(each).sel(statistic=["mean", "q05", "q95"]).to_numpy() for each in shown)
+        texts = ["{} ({} to {})".format(*map(number, row)) for row in rows]
+        table[name.removeprefix(LOSSES).replace("_", " ")] = texts
+    text = (
+        "Means, with the range of nine outcomes in ten. Background deaths are those of age and competition."
+    )
+    caption = f"Basal area killed by {year_name(forecast, int(last['year']))} ({forecast.unit(names[0])})"
+    return [Section("What kills the trees", text, tables=[grid(caption, table)])]
 
 
 def sampling_section(forecast: Forecast, main: list[str]) -> list[Section]:

@@ -23,7 +23,7 @@ _LIMITS = {
 _TOLD = {
     *("model", "model_data", "years", "start_year", "dated", "units", "given_units", "log_rule", "noise"),
     *("history", "shared_fire", "sampled", "estimated_saplings", "estimated_climates", "climate_share"),
-    *("members", "report_years", "table_years", "warnings", "sources"),
+    *("members", "report_years", "table_years", "warnings", "sources", "wind", "browse", "salvage"),
 }
 _UNSHOWN = ("warnings", "sources", "fitted_visits")
 
@@ -94,6 +94,13 @@ def _forest(info: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "climate", f"Estimated from the location, on {info['estimated_climates']:,} of the plots."
     if info.get("climate_share") is not None:
         yield "climate's effect", f"{info['climate_share']:.0%} of the differences seen between places."
+    if info.get("wind"):
+        yield "wind", f"A storm blows trees down every {info['wind']:g} years, on average."
+    if info.get("browse"):
+        yield "deer", f"Browsing has the index {info['browse']:g} of 5, where 3 is usual."
+    if info.get("salvage"):
+        share, price = info["salvage"], info["economics"]["salvage_price"]
+        yield "salvage", f"{share:.0%} of the trees killed by an event, at {price:.0%} of their price."
     yield "timber", _timber(info, given)
     yield "money", _money(info, given)
     choice = carbon.get("biomass", "jenkins")

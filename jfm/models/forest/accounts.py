@@ -20,6 +20,12 @@ from jfm.models.fusion import materialize
 
 TIMBER_ACCOUNTS = ("timber_npv", "harvested_volume", "harvested_board_feet")
 CARBON_ACCOUNTS = ("carbon_npv", "carbon_products", *FLOWS)
+LOSSES = "losses_"
+
+
+def losses_to(cause: str) -> str:
+    """The account of the basal area that a cause has killed so far."""
+    return LOSSES + cause.replace("-", "_")
 
 
 class State(eqx.Module):
@@ -90,6 +96,9 @@ class Accounts(Dynamics):
         }
         if CHANGES[0] in before:
             accounts |= self._changes(change, state.trees) | yields["removals"]
+        for cause, dead in state.deaths.items():
+            if (name := losses_to(cause)) in before:
+                accounts[name] = before[name] + self._basal_area(dead).sum(0)
         if self.carbon is None or state.litter is None:
             return replace(state, accounts=accounts)
         climate = (year.temperature, year.precipitation)

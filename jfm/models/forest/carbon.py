@@ -145,5 +145,11 @@ class CarbonCycle(eqx.Module):
         timber = self._in(self.timber[None], trees)[0].sum(0)
         return self._litter(self._in(materialize(left), trees), self.feeds), timber
 
+    def salvaged(self, trees: Trees) -> tuple[ByLitter, ByMember]:
+        """As `felled`, for dead trees. They are all in the litter, so their timber is taken from that."""
+        timber = self._in(self.timber[None], trees)
+        taken = jnp.concatenate([jnp.zeros_like(timber)] * _STEMS + [-timber])
+        return self._litter(taken, self.feeds), timber[0].sum(0)
+
     def products(self, stock: ByMember, removals: ByMember) -> ByMember:
         return stock * jnp.exp(-math.log(2) / self.product_half_life) + self.product_share * removals

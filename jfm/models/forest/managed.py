@@ -13,6 +13,7 @@ from jfm.models.arrays import Array
 from jfm.models.forest.accounts import Accounts, State
 from jfm.models.forest.dynamics import Change, Drivers, Rates
 from jfm.models.forest.harvest import Cuts
+from jfm.models.forest.money import Salvage
 from jfm.models.forest.processes import Cut, carried, like, started, tracks_of
 from jfm.models.forest.rates import RATES, Fitted, Linear, parts_of
 from jfm.models.forest.sprouting import Regrowth, Traits, Young, burnt_back
@@ -49,7 +50,7 @@ class Forest(Accounts):
     processes: each `Process` by name. metrics: functions of the forest and its state, by name.
     stands: the `StandInfo`. measure(state): every built-in metric.
     applies: where there are several harvests, 1 for the members of each.
-    underburn: the share of trees that the burn of a `Cut` kills.
+    underburn: the share of trees that the burn of a `Cut` kills. salvage: see `Salvage`.
     """
 
     harvest: Any
@@ -58,6 +59,14 @@ class Forest(Accounts):
     regrowth: tuple[Regrowth, Traits] | None
     applies: dict[str, ByMember]
     underburn: Trees | None
+    salvage: Salvage | None
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        return (BACKGROUND, FIRE, *self.processes)
+
+    def _of_events(self, deaths: dict[str, Trees]) -> list[Trees]:
+        return [deaths[name] for name, x in self.processes.items() if getattr(x, "event", False)]
 
     @property
     def _harvests(self) -> dict[str, Any]:
@@ -110,7 +119,7 @@ class Forest(Accounts):
             name: started(state.parts[name] if name in state.parts else part.init(state.trees), members)
             for name, part in self.parts.items()
         }
-        deaths = {name: state.deaths.get(name, nothing) for name in (BACKGROUND, FIRE, *self.processes)}
+        deaths = {name: state.deaths.get(name, nothing) for name in self.causes}
         fault = jnp.zeros((2, members), jnp.int32) if state.fault is None else state.fault
         return replace(state, deaths=deaths, parts=parts, fault=fault if self.custom else None)
 
@@ -147,8 +156,7 @@ class Forest(Accounts):
         deaths[FIRE] = jnp.zeros_like(change.after) if change.killed is None else change.killed
         if young is not None and year.fire is not None:
             young = burnt_back(young, year.fire.burns()) + self.regrown(change.grown, deaths[FIRE])
-        events = [deaths[name] for name, x in self.processes.items() if getattr(x, "event", False)]
-        if young is not None and events:
+        if young is not None and (events := self._of_events(deaths)):
             young += self.regrown(change.before, materialize(sum(events[1:], events[0])))
         parts = {
             name: carried(own, change, self.stands.layout.of(*tracks_of(self.parts[name])))
@@ -220,6 +228,21 @@ class Forest(Accounts):
         # Most years have no built-in cut in any member, and then cost nothing.
         return jax.lax.cond(jnp.any(year.cut), cut, wait, state.trees)
 
+    def _salvaged(self, salvage: Salvage, before: Trees, deaths: dict[str, Trees], year: Drivers) -> dict:
+        """What the year's salvage adds to the yields. It is made only where it pays for its entry."""
+        dead, market = (
+            materialize(sum(self._of_events(deaths), deaths[FIRE]) * salvage.share),
+            self.timber.market,
+        )
+        timber = self.timber.totals(dead, self._basal_area(before).sum(0), year.end)
+        costs = market.cost_per_m3 * timber["volume"]
+        revenue = salvage.price * (timber["value"] + costs) - costs - market.cost_per_entry
+        yields = {"volume": timber["volume"], "board_feet": timber["board_feet"], "revenue": revenue}
+        carbon = {} if self.carbon is None else {"carbon": self.carbon.salvaged(dead)}
+        return jax.tree.map(
+            lambda x: jnp.where(jnp.broadcast_to(revenue > 0, x.shape), x, 0), yields | carbon
+        )
+
     def step(self, state: State, year: Drivers) -> State:
         """One year of a forest that is `bound`, from a state that is `completed`."""
         change, state, valid = self._grow(state, year)
@@ -234,6 +257,9 @@ class Forest(Accounts):
             trees, deaths = trees - killed, deaths | {FIRE: deaths[FIRE] + killed}
             change = change._replace(killed=deaths[FIRE])
             burns = burn if burns is None else 1 - (1 - burns) * (1 - burn)
+        if self.salvage is not None:
+            salvaged = self._salvaged(self.salvage, change.before, deaths, year)
+            yields |= {name: jax.tree.map(jnp.add, yields[name], x) for name, x in salvaged.items()}
         if fault is not None:
             for number, name in enumerate(self.custom, 1):
                 found = jnp.array([number, year.end], fault.dtype)[:, None]

@@ -11,6 +11,13 @@ Scalar = Float[Array, ""]
 CO2_PER_CARBON = 44 / 12
 
 
+class Salvage(eqx.Module):
+    """The share of the trees killed by an event that is harvested, and the share of the price it gets."""
+
+    share: Scalar
+    price: Scalar
+
+
 class Market(eqx.Module):
     """prices and cost_per_m3: $/m³. cost_per_entry: $/ha. cost_per_seedling: $. carbon_price: $/t CO₂.
     discount_rate, price_trend: real, a year.

@@ -13,8 +13,9 @@ from jfm.forest.predictors import SITE_COLUMNS
 from jfm.forest.spec import Spec
 from jfm.forest.stands import Tally, stand_tables
 from jfm.forest.timber.mix import Mix
-from jfm.models.forest.accounts import TIMBER_ACCOUNTS, State
+from jfm.models.forest.accounts import LOSSES, TIMBER_ACCOUNTS, State, losses_to
 from jfm.models.forest.climate import USUAL_SITE_INDEX
+from jfm.models.forest.managed import BACKGROUND
 from jfm.models.forest.nested_effects import LEVELS, PlotEffects
 from jfm.projection.engine.inheritance import inherited, warn_of_changes
 from jfm.projection.experiment import (
@@ -94,6 +95,10 @@ def _late_accounts(earlier: Forecast, resumed: State, experiment: Experiment) ->
     """The year in which each account began that did not begin with the first run."""
     year, late = int(experiment.years[0]), earlier.info.get("accounts_from", {})
     late = late | {name: year for name in TIMBER_ACCOUNTS if name not in resumed.accounts}
+    if not any(name.startswith(LOSSES) for name in experiment.metrics):
+        late.pop("losses", None)
+    elif losses_to(BACKGROUND) not in resumed.accounts:
+        late["losses"] = year
     if experiment.config.carbon is None:
         late.pop("carbon", None)
     elif resumed.litter is None:
@@ -119,6 +124,12 @@ def continued(earlier: Forecast, given: Mapping[str, Any], extensible: bool = Fa
         if getattr(settings, name) != earlier.info[name]:
             flag = name.replace("_", "-")
             raise InputError(f"The earlier run had {name} {earlier.info[name]}. Go on with that --{flag}.")
+    if ended := [
+        name
+        for name in ("wind", "browse", "salvage")
+        if earlier.info.get(name) and not getattr(settings, name)
+    ]:
+        warn(f"The earlier run had --{ended[0]} {earlier.info[ended[0]]:g}. Give it again to keep it.")
     before = earlier.info.get("track", [])
     settings = replace(settings, track=[*before, *settings.track])
     experiment, _ = lay_out(settings, int(earlier.summary["year"][-1]), extensible)
