@@ -35,6 +35,7 @@ nav:
       - Fit your own plots: refitting.md
       - Fit a forest elsewhere: world.md
       - Forecast a stand: forecasts.md
+      - Pests, wind and deer: disturbances.md
       - Understand uncertainty: uncertainty.md
       - Value timber and carbon: valuation.md
       - Find a harvest plan: planning.md

@@ -1,6 +1,7 @@
 """Score the default model on long records, and score its calibration to half of a site on the other half.
 
 hubbard_w5 is left out, since the model's regrowth was fitted to it. `--rival` scores another model too.
+The SCBI ash were in no fit, and check the ash borer.
 """
 
 import time
@@ -47,6 +48,32 @@ def until(inventory, year):
     return replace(inventory, trees=trees, origins=origins, visits=inventory.visits.query("year <= @year"))
 
 
+def ash_outbreak():
+    """The share of the SCBI plot's ash basal area of 2014 that is left, among its chestnut oaks of 2013."""
+    ash = pd.read_csv(args.data / "rust" / "scbi_ash_health.csv").sort_values("year")
+    ash = ash[ash.groupby(["tag", "stem"])["state"].transform("first").ne("dead")]
+    ash = ash[ash.groupby(["tag", "stem"])["year"].transform("min").eq(2014)]
+    dbh = ash.groupby(["tag", "stem"])["dbh_mm"].transform("first") / 10
+    left = (dbh**2 * ash["state"].ne("dead")).groupby(ash["year"]).sum()
+    oaks = pd.read_csv(args.data / "stages" / "scbi_tagged_stems.csv")
+    oaks = (
+        oaks.query("census_year == 2013 and sp == 'qupr' and status == 'A' and dbh_mm >= 100")["dbh_mm"] / 10
+    )
+    sizes = pd.concat(
+        {"white ash": dbh[ash["year"] == 2014], "chestnut oak": oaks}, names=["species"]
+    ).dropna()
+    trees = (
+        sizes.rename("dbh_cm").reset_index("species").assign(plot="scbi", year=2014, trees_per_ha=1 / 25.6)
+    )
+    plots = pd.DataFrame({"plot": ["scbi"], "latitude": 38.89, "longitude": -78.15, "min_dbh_cm": 10.0})
+    table = {"observed": left.to_numpy() / left.iloc[0]}
+    for pest in ("none", "auto"):
+        run = jfm.project(trees, plots, years=5, pest=pest, track="Fraxinus", metrics="basal_area_Fraxinus")
+        area = run.summary["basal_area_Fraxinus"].squeeze().to_pandas()
+        table |= {f"{pest} {x}": area[x].to_numpy() / area["mean"].iloc[0] for x in ("mean", "q05", "q95")}
+    return pd.DataFrame(table, left.index)
+
+
 def show(name, rows):
     table = pd.DataFrame(rows).T.drop(columns=["rmse", "bias"])
     table.round(3).to_csv(args.out / f"{name}.csv")
@@ -78,6 +105,7 @@ if not args.quick:
             for x in (False, True)
         },
     )
+    print(ash_outbreak().round(2).to_string(), end="\n\n")
     sites = {name: records[name] for name in ("lyford", "hemlock", "umbs_ages")}
     sites["rhode island"] = jfm.read_inventory(
         args.data / "fia_ri", site_climate=args.data / "county_climate.csv"

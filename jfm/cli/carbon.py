@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from jfm.cli.flags import with_flags
-from jfm.cli.output import AsJson, print_json, print_table
+from jfm.cli.output import AsJson, print_json, print_pests, print_table
 from jfm.cli.reading import PlotTable, SiteClimate, inventory_flags
 from jfm.cli.results import add_report, input_files, result_folder
 from jfm.cli.scenario import VALUATION, Inventory, Out, arguments_of, read
@@ -57,3 +57,4 @@ def command(
         years = [*range(10, project.info["years"], 10), project.info["years"]]
         print_table(tables["table"][tables["table"]["year"].isin(years)], 1)
         print("", *carbon_findings(project), sep="\n")
+        print_pests(project.forecast.info)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jfm.cli.output import AsJson, Seed, Units, print_json, print_table
+from jfm.cli.output import AsJson, Pests, Seed, Units, print_json, print_pests, print_table
 from jfm.cli.reading import PlotTable, SiteClimate, inventory_flags
 from jfm.cli.results import name_stale_page
 from jfm.cli.scenario import read
@@ -41,6 +41,7 @@ def _print_checks(info: dict[str, Any]) -> None:
     print("\nThe plots beside the fitted model (`jfm report` has every group too):")
     print_table(table.assign(agrees=table["agrees"].map({True: "yes", False: "NO"})), digits=3)
     print("", *findings(info), sep="\n")
+    print_pests(info)
 
 
 @inventory_flags
@@ -62,6 +63,7 @@ def command(
             "growth and death, with plot random effects; it stores what ArviZ's loo needs.",
         ),
     ] = "moments",
+    pest: Pests = None,
     chains: Annotated[int, typer.Option(help="Chains of NUTS.")] = 4,
     warmup: Annotated[int, typer.Option(help="Warm-up steps of each chain.")] = 150,
     draws: Annotated[int, typer.Option(help="Draws kept from each chain.")] = 1000,
@@ -99,6 +101,7 @@ def command(
             spec=terms,
             prior=earlier,
             likelihood=likelihood,
+            pest=pest or "auto",
             new_saplings=new_saplings,
             sapling_fates=sapling_fates,
             options=options,

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jfm.cli.flags import GOALS, SEARCH, with_flags
-from jfm.cli.output import AsJson, print_json, print_table
+from jfm.cli.output import AsJson, print_json, print_pests, print_table
 from jfm.cli.reading import PlotTable, SiteClimate, inventory_flags
 from jfm.cli.results import add_report, input_files, result_folder
 from jfm.cli.scenario import VALUATION, Inventory, Out, arguments_of, read
@@ -186,3 +186,4 @@ def command(
         )
     else:
         _print_plan(plan, tables)
+        print_pests(plan.info)

@@ -15,6 +15,12 @@ if TYPE_CHECKING:
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Units = Annotated[str, typer.Option("--units", metavar="SYSTEM", help="metric or us.")]
+Pests = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--pest", metavar="NAME", help="auto (default), none, or a pest, as for project. May be repeated."
+    ),
+]
 Seed = Annotated[int, typer.Option(help="Seed of the random draws.")]
 
 
@@ -34,6 +40,13 @@ def tolerate_code_pages() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="jfm-plain")
+
+
+def print_pests(info: dict[str, Any]) -> None:
+    if info.get("pests_assumed"):
+        from jfm.report.record import pest_words
+
+        print(pest_words(info))
 
 
 def _strict(value: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from jfm.cli.flags import with_flags
-from jfm.cli.output import AsJson, print_json, print_table
+from jfm.cli.output import AsJson, print_json, print_pests, print_table
 from jfm.cli.reading import PlotTable, SiteClimate, inventory_flags
 from jfm.cli.results import folder_with_page, input_files
 from jfm.cli.scenario import VALUATION, Inventory, Out, arguments_of, read
@@ -192,3 +192,4 @@ def command(
     else:
         print_table(last_year(forecast))
         _print_sampling(forecast)
+        print_pests(forecast.info)

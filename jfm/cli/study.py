@@ -18,7 +18,8 @@ from jfm.io.inputs import recorded_inputs
 from jfm.io.store import stored_inputs
 from jfm.io.toml import check_keys, read_toml
 
-FORMAT = 1
+# Format 1 is from before pests, so its runs have none.
+FORMAT = 2
 _HEADER = ("format", "jfm", "command", "folder")
 # These say where a run happens and what it prints, not what it computes.
 _NOT_RECORDED = ("out", "json", "scheduler", "help")
@@ -166,6 +167,8 @@ def command(
     if (name := str(header["command"])) not in commands:
         raise InputError(f'{study} needs a command, such as command = "project".')
     target, home = commands[name], study.resolve().parent
+    if header["format"] == 1 and any(each.name == "pest" for each in target.params):
+        entries.setdefault("pest", "none")
     folder, beside = home / str(header["folder"] or "."), str(entries.pop("out", ""))
     if not os.path.isdir(folder) or "\0" in beside or len(beside) > 255:
         raise InputError(

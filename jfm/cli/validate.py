@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jfm.cli.output import AsJson, Seed, Units, print_json, print_table
+from jfm.cli.output import AsJson, Pests, Seed, Units, print_json, print_pests, print_table
 from jfm.cli.reading import PlotTable, SiteClimate, inventory_flags
 from jfm.cli.results import folder_with_page, input_files
 from jfm.cli.scenario import Audit, Inventory, Model, Out, read
@@ -31,6 +31,7 @@ def command(
     members: Annotated[
         int | None, typer.Option(help="For each prediction: 512, or 128 if there are over 1,000.")
     ] = None,
+    pest: Pests = None,
     seed: Seed = 0,
     audit: Audit = False,
     units: Units = "metric",
@@ -55,6 +56,7 @@ def command(
             min_dbh=min_dbh,
             start=start,
             history=history,
+            pest=pest or "auto",
             members=members,
             seed=seed,
             audit=audit,
@@ -78,5 +80,6 @@ def command(
     if len(result.horizons) > 1:
         print("\nThe model by years ahead, for plots and for the means of neighbouring plots:")
         print_table(result.horizons.drop(columns=["rmse", "bias"]))
+    print_pests(result.info)
     if unscored := int((~result.plots["scored"]).sum()):
         print(f"In plots.csv but not scored, since trees were cut, lost, missed or mistyped: {unscored:,}.")

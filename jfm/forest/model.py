@@ -122,6 +122,9 @@ class Model:
         tables = [getattr(self, name).to_dict("split") for name in ("species", "ranges", "locality")]
         custom = [(name, x.as_meta(), x.program()) for name, x in sorted(self.custom_rates.items())]
         digest = hashlib.sha256(json.dumps([self.spec.as_dict(), tables, custom], default=str).encode())
+        digest.update(
+            json.dumps(self.info["pests"], sort_keys=True).encode() if "pests" in self.info else b""
+        )
         for part in (
             self.posterior,
             self.volume,
@@ -174,7 +177,10 @@ def read_model(path: str | Path) -> Model:
 
 @once
 def default_model() -> Model:
-    return read_model(DATA / "default_model.nc")
+    """`info["pests"]` has the share of its deaths of each pest's hosts that are not that pest's."""
+    model = read_model(DATA / "default_model.nc")
+    model.info["pests"] = json.loads((DATA / "disturbances" / "background.json").read_text(encoding="utf-8"))
+    return model
 
 
 def climate_zeroed(model: Model) -> Model:

@@ -63,7 +63,7 @@ def _stands(model: Model) -> Inventory:
 
 
 def _rates(model: Model, stands: Inventory) -> list[Row]:
-    settings = Settings(model=model, metrics="basal_area", years=1, noise=False, audit=True)
+    settings = Settings(model=model, metrics="basal_area", years=1, noise=False, audit=True, pest="none")
     experiment, first = prepare(stands.select([MEAN_STAND]), None, settings), np.zeros(MEMBERS, int)
     batch = experiment.batch(first, first, np.arange(MEMBERS))
     trees, rates, _ = jax.tree.map(
@@ -91,7 +91,9 @@ def _rates(model: Model, stands: Inventory) -> list[Row]:
 
 def _futures(model: Model, stands: Inventory) -> xr.Dataset:
     """Mean basal area and trees by plot and year, left alone and, if the model regrows, cleared or burnt."""
-    settings = Settings(model=model, metrics=["basal_area", "trees"], years=max(_BASAL_AREA), audit=True)
+    settings = Settings(
+        model=model, metrics=["basal_area", "trees"], years=max(_BASAL_AREA), audit=True, pest="none"
+    )
     if model.spec.regrowth:
         settings = replace(settings, harvest=["none", _CLEARED], fire=["none", _BURNT])
     experiment = prepare(stands, None, replace(settings, members=MEMBERS))

@@ -1,6 +1,6 @@
 """Fit the forest model to re-measured plots."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -17,6 +17,7 @@ from jfm.forest.observations.covariates import PointEstimate
 from jfm.forest.observations.intervals import Remeasurements
 from jfm.forest.observations.plot_effects import RATES
 from jfm.forest.observations.trees import fair_trees
+from jfm.forest.outbreaks import NONE, of_inventory, with_infested
 from jfm.forest.predictors import ALL_EQUATIONS, PREDICTORS, SITE_COLUMNS
 from jfm.forest.published import load_model
 from jfm.forest.spec import Spec, load_spec
@@ -28,6 +29,7 @@ from jfm.inference.data import gather
 from jfm.inference.equations import checked_rate, laplace_draws, named_draws, variance_components
 from jfm.inference.estimation import FEWEST_SURVIVORS, estimate
 from jfm.inference.fit_summary import outcome, verdict, warn_of_disagreement
+from jfm.inference.hosts import backgrounds
 from jfm.inference.long_run import plots_held, warn_of_long_run
 from jfm.inference.mixed_model import fit_trees, pointwise_dataset
 from jfm.inference.predictive_checks import agreement, left_out
@@ -42,6 +44,7 @@ from jfm.io.inventory.read import Inventory, read_inventory
 from jfm.io.kinds import InventoryLike, PlotsLike, Tabular
 from jfm.io.options import ReadOptions
 from jfm.models.forest.rates import Multiplier, Rate
+from jfm.projection.settings import pest_names
 
 # Below this many plots, the data alone leave competition and the death of large trees too loose to project.
 _FEW_PLOTS = 100
@@ -238,6 +241,7 @@ def fit(
     mortality: Rate | None = None,
     recruitment: Rate | None = None,
     likelihood: str = "moments",
+    pest: str | Path | Sequence[str | Path] = "auto",
     site_climate: Tabular | None = None,
     new_saplings: Tabular | None = None,
     sapling_fates: Tabular | None = None,
@@ -266,6 +270,8 @@ def fit(
         likelihood: "moments" estimates coefficients by the generalised method of moments, and draws them
             from a Laplace approximation. "trees" runs NUTS on the likelihood of each tree's growth and
             death, with plot random effects, and keeps the log-likelihoods that ArviZ's `loo` needs.
+        pest: as for `project`; "auto" follows the prior. Hosts that a pest may have reached inform growth
+            alone, and the model's forecasts then have pests.
         new_saplings: for plots visited once, later counts of new saplings of the species that they had:
             plot, species, new_saplings, trees_per_ha and interval_years.
         sapling_fates: what became of such plots' saplings: plot, species, dbh_cm, interval_years and status.
@@ -288,7 +294,8 @@ def fit(
         spec, earlier, widening, learnt = adapted(spec, earlier, inventory, regroup)
         custom = _custom(rates, spec, earlier)
         data, sources = gather(inventory, spec, new_saplings, sapling_fates, options)
-        spans = data.screening.intervals
+        outbreaks = of_inventory(pest_names(pest), earlier, inventory)
+        data, spans = with_infested(data, outbreaks), data.screening.intervals
         if fair_trees(data, "growth").sum() >= FEWEST_SURVIVORS:
             seen = spans[spans["followed"]]
             if unfollowed := (spans["sound"] & ~spans["tagged"]).sum():
@@ -304,6 +311,9 @@ def fit(
                 likelihood=likelihood,
                 widening=widening,
             )
+            if outbreaks or (pest_names(pest) != [NONE] and earlier and "pests" in earlier.info):
+                model.info["pests"] = backgrounds(model, earlier, inventory, data)
+                model.info["pests_assumed"] = [each.assumed for each in outbreaks]
             if "density_factor" in learnt and not custom:
                 model = with_balance(model, inventory, refit)
         elif spans.empty:
@@ -321,6 +331,8 @@ def fit(
         else:
             if spec.as_dict() != earlier.spec.as_dict() and "density_factor" not in learnt:
                 warn("Stand tables cannot fit new terms, so the model keeps those of the prior.")
+            if outbreaks:
+                warn("Stand tables cannot tell a pest's deaths from others, so the rates have both.")
             seen = spans[spans["sound"]]
             model = fit_untagged(inventory, earlier, sampler, approximate, progress)
             model = replace(model, ranges=_ranges(inventory.plots, earlier))

@@ -89,7 +89,7 @@ def simulate_plots(plots: int = 40, *, model: str | Path | Model = "default", se
     experiment = prepare(
         first,
         site.assign(state_fips=np.arange(plots)),
-        Settings(model=truth, metrics="basal_area", years=1, members=1, seed=seed),
+        Settings(model=truth, metrics="basal_area", years=1, members=1, seed=seed, pest="none"),
     )
     zero = np.zeros(plots, int)
     batch = experiment.batch(zero, np.arange(plots), zero)

@@ -34,10 +34,13 @@ class Custom(NamedTuple):
 
 @dataclass(frozen=True)
 class _Code:
-    """Code that equals only itself and its copies, so that no other run reuses what is traced from it."""
+    """A user's code equals only itself and its copies, so that no other run reuses what is traced from it.
+
+    jfm's own processes cannot be edited, so their structure tells them apart.
+    """
 
     rest: PyTree = field(compare=False, repr=False)
-    run: uuid.UUID = field(default_factory=uuid.uuid4, repr=False)
+    identity: uuid.UUID | str
 
 
 class UserCode(eqx.Module):
@@ -50,7 +53,10 @@ class UserCode(eqx.Module):
     def of(custom: Custom) -> "UserCode | None":
         arrays, rest = eqx.partition(Custom(*map(dict, custom)), eqx.is_array)
         places = jax.tree.map(lambda _: 0, arrays)
-        return UserCode(jax.tree.leaves(arrays), _Code((places, rest))) if any(custom) else None
+        own = all(type(x).__module__.startswith("jfm.models.") for x in custom.processes.values())
+        only = own and not (custom.rates or custom.harvests or custom.metrics)
+        code = _Code((places, rest), str(jax.tree.structure(arrays)) if only else uuid.uuid4())
+        return UserCode(jax.tree.leaves(arrays), code) if any(custom) else None
 
     def opened(self) -> Custom:
         places, rest = self.code.rest
@@ -59,7 +65,7 @@ class UserCode(eqx.Module):
 
 def has_user_code(tree: PyTree) -> bool:
     leaves = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, UserCode))
-    return any(isinstance(x, UserCode) for x in leaves)
+    return any(isinstance(x, UserCode) and isinstance(x.code.identity, uuid.UUID) for x in leaves)
 
 
 def is_part(value: Any) -> bool:

@@ -1,6 +1,6 @@
 """Everything a run needs, checked and laid out as arrays: draws × stands × scenarios."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ from jfm.forest.carbon import carbon_cycle
 from jfm.forest.economics import volume_equation
 from jfm.forest.kinds import kinds_of, tracking
 from jfm.forest.model import Model, require_usable
+from jfm.forest.outbreaks import Outbreak, outbreaks_of, warn_of_hosts
 from jfm.forest.places import places_of
 from jfm.forest.predictors import CLIMATE, SITE_COLUMNS
 from jfm.forest.published import load_model
@@ -28,8 +29,8 @@ from jfm.models.forest.accounts import State
 from jfm.models.forest.money import Salvage
 from jfm.models.forest.processes import tracks_of
 from jfm.projection.calendar import USUAL_START, chosen_years, year_of
-from jfm.projection.custom import Custom, UserCode, checked_processes
-from jfm.projection.disturbances import BROWSE, with_wind_and_deer
+from jfm.projection.custom import Custom, UserCode, checked_processes, has_user_code
+from jfm.projection.disturbances import BROWSE, with_arrivals, with_disturbances
 from jfm.projection.draws import account_errors, posterior_draws
 from jfm.projection.elsewhere import warn_if_elsewhere, with_biomass_for
 from jfm.projection.engine.batches import Choice, Index, assemble, take
@@ -86,6 +87,7 @@ class Experiment:
     dated: bool = False
     sites: pd.DataFrame | None = None
     accounts_from: dict[str, int] | None = None
+    outbreaks: Sequence[Outbreak] = ()
 
     @property
     def years(self) -> np.ndarray:
@@ -152,7 +154,7 @@ def _needed(settings: Settings, model: Model, scenarios: Scenarios, carbon: bool
     return needed | ({"site_productivity"} if settings.economics.volume != "fitted" else set())
 
 
-def _custom(settings: Settings, model: Model) -> tuple[Custom, list[str]]:
+def _custom(settings: Settings, model: Model, outbreaks: Sequence[Outbreak]) -> tuple[Custom, list[str]]:
     """The user's code, and all that the run tracks."""
     rates = {name: own.rate() for name, own in model.custom_rates.items()}
     custom = Custom(
@@ -160,6 +162,7 @@ def _custom(settings: Settings, model: Model) -> tuple[Custom, list[str]]:
     )
     wanted = [
         *settings.track,
+        *(host for each in outbreaks for host in each.pest.hosts),
         *(name for parts in custom[1:] for x in parts.values() for name in tracks_of(x)),
     ]
     names: dict[str, str] = {}
@@ -168,15 +171,18 @@ def _custom(settings: Settings, model: Model) -> tuple[Custom, list[str]]:
     return custom, sorted(names.values(), key=str.lower)
 
 
-def lay_out(settings: Settings, first_year: int = 0, extensible: bool = False) -> tuple[Experiment, set[str]]:
+def lay_out(
+    settings: Settings, first_year: int = 0, extensible: bool = False, outbreaks: Sequence[Outbreak] = ()
+) -> tuple[Experiment, set[str]]:
     """An experiment that has no stands yet, and the site values that they will have to supply."""
     dated = settings.start_year is not None
     given = settings if dated else replace(settings, start_year=USUAL_START)
     settings, model = in_metric(given), load_model(settings.model)
     require_usable(model, settings.audit)
-    (custom, tracked), model_hash = _custom(settings, model), model.hash
+    (custom, tracked), model_hash = _custom(settings, model, outbreaks), model.hash
     model = replace(model, spec=tracking(model.spec, tracked))
-    custom = custom._replace(processes=with_wind_and_deer(dict(custom.processes), settings, model.spec))
+    processes = with_disturbances(dict(custom.processes), settings, model.spec, outbreaks, first_year)
+    custom = custom._replace(processes=checked_processes(processes))
     extensible = extensible or any(custom[1:])
     spec, years, kinds = model.spec, first_year + np.arange(1, settings.years + 1), kinds_of(model.spec)
     metrics = chosen_metrics(settings.metrics, kinds, [name for name in custom.processes if name != BROWSE])
@@ -222,7 +228,7 @@ def lay_out(settings: Settings, first_year: int = 0, extensible: bool = False) -
     experiment = Experiment(
         model, given, metrics, labels, [], np.zeros(0), config, no_stands, draws, scenarios, sources
     )
-    return replace(experiment, listed=listed, valuation=valuation, dated=dated), _needed(
+    return replace(experiment, listed=listed, valuation=valuation, dated=dated, outbreaks=outbreaks), _needed(
         settings, model, scenarios, carbon
     )
 
@@ -256,7 +262,7 @@ def with_species(experiment: Experiment, mix: Mix) -> Experiment:
 
 def tried(experiment: Experiment) -> Experiment:
     """Try any code of the user's on a few members, and record what it is among the run's sources."""
-    if experiment.config.custom is None:
+    if not has_user_code(experiment.config):
         return experiment
     lanes = np.arange(_TRIAL_MEMBERS)
     batch = experiment.batch(*(lanes % count for count in experiment.shape))
@@ -272,15 +278,19 @@ def prepare(
     inventory = read_inventory(inventory, plots, groups=tuple(model.spec.groups), options=settings.options)
     if settings.start_year is None and model.conventions.dated:
         settings = replace(settings, start_year=year_of(inventory))
-    experiment, needed = lay_out(with_biomass_for(settings, inventory), extensible=extensible)
+    dated, start = settings.start_year is not None, settings.start_year or USUAL_START
+    outbreaks = outbreaks_of(settings.pests, model, inventory.plots, inventory.last_visit(), start, dated)
+    warn_of_hosts(settings.pests, model, inventory, dated)
+    experiment, needed = lay_out(with_biomass_for(settings, inventory), 0, extensible, outbreaks)
     places = places_of(inventory.plots).assign(stratum=inventory.plots["stratum"])
     sites = inventory.plots.filter(_SITES).dropna(axis=1, how="all")
     experiment = replace(
         experiment, sources=experiment.sources | inventory.sources, places=places, sites=sites
     )
     stands, mix = stands_of(
-        inventory, experiment.model, experiment.settings, needed, experiment.config.extensible
+        inventory, experiment.model, experiment.settings, needed, experiment.config.extensible, outbreaks
     )
+    stands = with_arrivals(stands, outbreaks, inventory.plots.index, start)
     experiment = with_stands(experiment, stands, list(inventory.plots.index), area_shares(inventory.plots))
     warn_if_elsewhere(inventory, model, experiment.settings, experiment.metrics, experiment.scenarios)
     return tried(with_species(experiment, mix))

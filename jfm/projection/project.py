@@ -25,7 +25,18 @@ from jfm.projection.settings import AXES, ProjectSettings, Settings, takes
 # Hardly an eastern forest carries more, m²/ha.
 _DENSEST = 70
 # A result records every other setting as it was given.
-_NOT_AS_GIVEN = (*AXES, "model", "metrics", "economics", "carbon", "audit", "options", "processes", "track")
+_NOT_AS_GIVEN = (
+    *AXES,
+    "model",
+    "metrics",
+    "economics",
+    "carbon",
+    "audit",
+    "options",
+    "processes",
+    "track",
+    "pest",
+)
 
 
 def describe_run(experiment: Experiment) -> dict[str, Any]:
@@ -40,6 +51,8 @@ def describe_run(experiment: Experiment) -> dict[str, Any]:
         **{x.name: getattr(settings, x.name) for x in fields(settings) if x.name not in _NOT_AS_GIVEN},
         "track": list(experiment.config.kinds.tracked),
         "processes": {name: type(each).__name__ for name, each in (settings.processes or {}).items()},
+        "pest": [each.pest.asked for each in experiment.outbreaks],
+        "pests_assumed": [each.assumed for each in experiment.outbreaks],
         "own_metrics": list(own_metrics(settings.metrics)),
         "economics": asdict(replace(settings.economics, prices=named)),
         "carbon": asdict(settings.carbon),

@@ -81,6 +81,11 @@ def _number(metavar: str) -> dict[str, Any]:
     return {"metavar": metavar, "kind": float}
 
 
+def pest_names(asked: Any) -> list[str]:
+    names = [str(x).strip() for x in ([asked] if isinstance(asked, str | Path) else asked or ["none"])]
+    return [name.lower() if name.lower() in ("auto", "none") else name for name in names]
+
+
 def _economics() -> Economics:
     from jfm.forest.economics import Economics
 
@@ -160,6 +165,16 @@ class Settings:
     )
     processes: Mapping[str, Process] | None = field(
         default=None, metadata=_about("Your own processes, such as a pest, by name. See `jfm.core.Process`.")
+    )
+    pest: str | Path | Sequence[str | Path] = field(
+        default="auto",
+        metadata=_several(
+            'Pests by name or file, each with "@YEAR" for its arrival; "none"; or "auto", for those that the '
+            "plots' locations and year imply.",
+            "auto (default: by the plots' locations and year), none, ash-borer, hemlock-adelgid, beech-bark, "
+            "a TOML file or a rust fit; with @2030 for the year of its arrival.",
+            DISTURBANCE,
+        ),
     )
     wind: float | None = field(
         default=None,
@@ -285,6 +300,10 @@ class Settings:
         limits.check_limit("years", self.years, limits.MAX_YEARS)
         limits.check_limit("members", self.members, limits.MAX_FOREST_MEMBERS)
 
+    @property
+    def pests(self) -> list[str]:
+        return pest_names(self.pest)
+
     @classmethod
     def of(cls, given: Mapping[str, Any], **fixed: Any) -> Settings:
         """From the keywords of a public function, and what that function decides itself."""
@@ -310,6 +329,7 @@ class SharedSettings(TypedDict, total=False):
     options: ReadOptions | None
     track: str | Sequence[str]
     processes: Mapping[str, Process] | None
+    pest: str | Path | Sequence[str | Path]
     wind: float | None
     browse: float | None
     salvage: float

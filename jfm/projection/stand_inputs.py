@@ -15,6 +15,7 @@ from jfm.forest.model import Model
 from jfm.forest.observations.covariates import Covariates
 from jfm.forest.observations.intervals import Remeasurements
 from jfm.forest.observations.plot_effects import plot_effects_of
+from jfm.forest.outbreaks import Outbreak, with_infested
 from jfm.forest.places import places_of
 from jfm.forest.predictors import SITE_COLUMNS
 from jfm.forest.smallest import measured_from, tallied_from
@@ -108,7 +109,7 @@ def warn_outside(ranges: pd.DataFrame, values: dict[str, np.ndarray], what: str)
 
 
 def history(
-    model: Model, inventory: Inventory, limits: pd.Series, starts: pd.DataFrame
+    model: Model, inventory: Inventory, limits: pd.Series, starts: pd.DataFrame, outbreaks: Sequence[Outbreak]
 ) -> PlotEffects | None:
     """For stands that start from `plot` in `year`, or None if nothing tells the model of their effects."""
     spec, plots, data = model.spec, inventory.plots, None
@@ -125,7 +126,7 @@ def history(
         return Covariates(spec, stand_tables(spec, tally, count), site)
 
     if inventory.trees["increment_cm"].notna().any() or inventory.visits["plot"].duplicated().any():
-        data = Remeasurements.of(inventory, spec, limits)
+        data = with_infested(Remeasurements.of(inventory, spec, limits), outbreaks)
     site = {} if data is None else site_of(data.intervals["plot"])
     return plot_effects_of(model, data, site, starts.fillna({"year": 0.0}), stands)
 
@@ -187,7 +188,12 @@ def _columns(inventory: Inventory, site: dict[str, np.ndarray]) -> dict[str, np.
 
 
 def stands_of(
-    inventory: Inventory, model: Model, settings: Settings, needed: set[str], extensible: bool
+    inventory: Inventory,
+    model: Model,
+    settings: Settings,
+    needed: set[str],
+    extensible: bool,
+    outbreaks: Sequence[Outbreak],
 ) -> tuple[Stands, Mix]:
     """Each plot at its last visit. `needed` are the site values whose absence is worth a warning."""
     spec, plots, trees = model.spec, inventory.plots, inventory.last_visit()
@@ -213,7 +219,7 @@ def stands_of(
     stands = replace(
         among_neighbours(stands, places_of(plots), settings.seed, settings.shared_fire),
         soil=soil_stocks(in_metric(settings).carbon.soil_stock, list(plots.index)),
-        past=history(replace(model, spec=untracked(spec)), inventory, limits, starts)
+        past=history(replace(model, spec=untracked(spec)), inventory, limits, starts, outbreaks)
         if settings.history
         else None,
         columns=_columns(inventory, site) if extensible else None,

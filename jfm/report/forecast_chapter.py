@@ -16,7 +16,7 @@ from jfm.report import forecast_tables as tables
 from jfm.report.forecast import Scenario, name_of, scenarios, words_for, year_name
 from jfm.report.forecast_tables import ends, heading
 from jfm.report.parts import Chapter, Section, amount, chart, grid, number
-from jfm.report.record import price_words
+from jfm.report.record import pest_words, price_words
 from jfm.report.stocking import stocking_paths
 from jfm.report.words import joined
 
@@ -94,6 +94,7 @@ def _outlook(forecast: Forecast, metric: str) -> list[str]:
 
 def _answer(forecast: Forecast, main: list[str]) -> list[str]:
     every, lines = scenarios(forecast), [*_today(forecast), *_outlook(forecast, main[0])]
+    lines += filter(None, [pest_words(forecast.info)])
     if "npv" in main[1:] and forecast.summary.sizes["harvest"] > 1:
         values = forecast.summary["npv"].isel(year=-1, statistic=0).mean(["climate", "fire"]).fillna(0)
         lines.append(

@@ -23,7 +23,18 @@ _LIMITS = {
 _TOLD = {
     *("model", "model_data", "years", "start_year", "dated", "units", "given_units", "log_rule", "noise"),
     *("history", "shared_fire", "sampled", "estimated_saplings", "estimated_climates", "climate_share"),
-    *("members", "report_years", "table_years", "warnings", "sources", "wind", "browse", "salvage"),
+    *(
+        "members",
+        "report_years",
+        "table_years",
+        "warnings",
+        "sources",
+        "pest",
+        "pests_assumed",
+        "wind",
+        "browse",
+        "salvage",
+    ),
 }
 _UNSHOWN = ("warnings", "sources", "fitted_visits")
 
@@ -42,6 +53,11 @@ def setting(value: Any) -> str:
 def price_words(info: Mapping[str, Any]) -> str:
     name = info["economics"]["prices"]
     return _PRICES.get(name, f"the prices in {file_name(name)}")
+
+
+def pest_words(info: Mapping[str, Any]) -> str:
+    assumed = "; ".join(info.get("pests_assumed", []))
+    return assumed and f"It is assumed that {assumed}. --pest none leaves pests out."
 
 
 def _money(info: Mapping[str, Any], given: str) -> str:
@@ -94,6 +110,8 @@ def _forest(info: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "climate", f"Estimated from the location, on {info['estimated_climates']:,} of the plots."
     if info.get("climate_share") is not None:
         yield "climate's effect", f"{info['climate_share']:.0%} of the differences seen between places."
+    if pests := pest_words(info):
+        yield "pests", pests
     if info.get("wind"):
         yield "wind", f"A storm blows trees down every {info['wind']:g} years, on average."
     if info.get("browse"):

@@ -63,7 +63,8 @@ class Remeasurements:
         kind: "pair" of visits, "past" for measured increments, or "lone" for a single visit;
         limit: the smallest diameter that counts; tallied: that from which the first visit's trees are listed;
         whole: no trees to speak of were cut, lost or missed; and the columns of `what_is_listed`.
-    trees: species, dbh_start, dbh_end, trees_per_ha, fate and growth_ok, by guild (`group`) and interval.
+    trees: species, dbh_start, dbh_end, trees_per_ha, fate and growth_ok, by guild (`group`) and interval;
+        and `infested`, once the hosts of any pests are marked.
     screening: every interval of the inventory, with the errors that keep some out of `intervals`.
     new_saplings: counts by interval and guild, of those species alone that the plot had already.
     """

@@ -97,6 +97,7 @@ def fair_trees(data: Remeasurements, equation: str) -> np.ndarray:
         return fair & old["growth_ok"].to_numpy()
     return (
         fair
+        & ~np.asarray(old.get("infested", False))
         & old["fate"].isin(("survivor", "death")).to_numpy()
         & spans["deaths"].to_numpy()[data.tally.stand]
     )

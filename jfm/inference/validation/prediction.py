@@ -1,9 +1,10 @@
 """Run the projection for every case, and turn its stands into what a crew would tally."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Float
 
 from jfm.cache import once
 from jfm.forest.coverage import warn_of_strangers
+from jfm.forest.kinds import untracked
 from jfm.forest.model import Model
 from jfm.forest.observations.covariates import Covariates, PointEstimate, Site
 from jfm.forest.observations.intervals import Remeasurements, tree_weights
@@ -18,6 +20,7 @@ from jfm.forest.observations.listing import unlisted_tables
 from jfm.forest.observations.outcomes import dying
 from jfm.forest.observations.plot_effects import plot_effects_of
 from jfm.forest.observations.trees import expected_saplings
+from jfm.forest.outbreaks import Outbreak, of_inventory, with_infested
 from jfm.forest.smallest import measured_from, tallied_from
 from jfm.forest.stands import row_below, site_values, stand_tables
 from jfm.inference.validation.cases import Cases, cases_of
@@ -27,13 +30,14 @@ from jfm.io.inventory.read import Inventory
 from jfm.models.forest.dynamics import Unlisted
 from jfm.models.forest.stand import tree_area
 from jfm.progress import progress_bar
+from jfm.projection.disturbances import with_arrivals
 from jfm.projection.draws import posterior_values
 from jfm.projection.engine.batches import Choice
 from jfm.projection.engine.blocks import on_all_devices
 from jfm.projection.engine.devices import block_size, cores
 from jfm.projection.experiment import Experiment, lay_out, tried, with_stands
 from jfm.projection.members import Config, MemberInputs, build
-from jfm.projection.settings import Settings
+from jfm.projection.settings import Settings, pest_names
 from jfm.projection.simulate import last_trees
 from jfm.projection.stand_inputs import among_neighbours, stand_arrays, stand_keys, stumps
 
@@ -54,12 +58,19 @@ def _kernel() -> Callable[..., Any]:
 
 
 def experiment_of(
-    settings: Settings, inventory: Inventory, followed: Remeasurements, cases: Cases
+    settings: Settings,
+    inventory: Inventory,
+    followed: Remeasurements,
+    cases: Cases,
+    outbreaks: Sequence[Outbreak] = (),
 ) -> tuple[Experiment, Covariates]:
     """The stands of all cases, and their predictors at the start with every tree that competes there."""
     rows, count = cases.rows, len(cases.rows)
-    experiment, needed = lay_out(replace(settings, years=math.ceil(rows["years"].max() - 1e-6)))
-    model, spec, plots = experiment.model, experiment.model.spec, inventory.plots.loc[rows["plot"].unique()]
+    experiment, needed = lay_out(
+        replace(settings, years=math.ceil(rows["years"].max() - 1e-6)), outbreaks=outbreaks
+    )
+    spec, kinds = untracked(experiment.model.spec), experiment.model.spec
+    model, plots = replace(experiment.model, spec=spec), inventory.plots.loc[rows["plot"].unique()]
     of_plots = site_values(plots, model.ranges["mean"], needed, model.locality)
     at = plots.index.get_indexer(rows["plot"])
     warn_of_strangers(model, cases.first._replace(stand=at[cases.first.stand]), plots)
@@ -68,30 +79,40 @@ def experiment_of(
     limits, starts = rows["limit"].to_numpy(), rows.rename(columns={"year_start": "year"})
     if model.conventions.cut_off_tallies:
         limits = tallied_from(cases.first.dbh, cases.first.stand, limits)
+    tally = cases.first._replace(group=kinds.guild_of(cases.first.species)) if outbreaks else cases.first
     stands = stand_arrays(
-        model, cases.first, site, limits, rows["counted"].to_numpy(), stand_keys(ids, settings.seed)
+        experiment.model, tally, site, limits, rows["counted"].to_numpy(), stand_keys(ids, settings.seed)
     )
 
-    site = {name: np.asarray(values) for name, values in stands.site.items()}
+    # Rates outside the projection are by guild.
+    site = {
+        name: np.asarray(x[: len(spec.guilds)] if np.ndim(x) > 1 else x) for name, x in stands.site.items()
+    }
     listed = stand_tables(spec, cases.first, count)
     others = unlisted_tables(spec, cases.first, rows)
     others += expected_saplings(Covariates(spec, listed + others, site), PointEstimate.of(model), limits)
     if not (arriving := rows["arrivals"].to_numpy()).all():
         stands = replace(
             stands,
-            unlisted=Unlisted(others * ~arriving, 1.0 * arriving),
+            unlisted=Unlisted(
+                np.pad(others, ((0, 0), (0, len(kinds.guilds) - len(spec.guilds)), (0, 0))) * ~arriving,
+                1.0 * arriving,
+            ),
             estimated=None if stands.estimated is None else stands.estimated * arriving,
         )
     past, covariates = None, Covariates(spec, listed + others, site)
     if settings.history and model.conventions.nested_effects:
-        known = followed.select(followed.intervals["plot"].isin(plots.index).to_numpy())
+        known = with_infested(
+            followed.select(followed.intervals["plot"].isin(plots.index).to_numpy()), outbreaks
+        )
         own = plots.index.get_indexer(known.intervals["plot"])
         past = plot_effects_of(
             model, known, {name: values[own] for name, values in of_plots.items()}, starts, lambda: covariates
         )
     stands = replace(
-        stands, span=rows["years"].to_numpy(), past=past, stumps=stumps(model, inventory, starts)
+        stands, span=rows["years"].to_numpy(), past=past, stumps=stumps(experiment.model, inventory, starts)
     )
+    stands = with_arrivals(stands, outbreaks, rows["plot"], rows["year_start"].to_numpy())
     stands = among_neighbours(stands, rows, settings.seed)
     return tried(with_stands(experiment, stands, ids, np.zeros(count))), covariates
 
@@ -115,11 +136,14 @@ def forecast_cases(experiment: Experiment, members: int, label: str, progress: b
             advance(last.shape[2])
 
         list(pool.map(run, range(0, len(areas), step)))
-    return tables, areas
+    guilds = np.array(experiment.config.grid.guilds)
+    return (
+        np.einsum("rkc,kg->rgc", tables, np.eye(guilds.max() + 1)[guilds]) if experiment.outbreaks else tables
+    ), areas
 
 
 def tally_departures(experiment: Experiment, covariates: Covariates, cases: Cases, circles: Circles) -> Areas:
-    model, rows, settings = experiment.model, cases.rows, experiment.settings
+    model, rows, settings = replace(experiment.model, spec=covariates.spec), cases.rows, experiment.settings
     spec, point, count = model.spec, PointEstimate.of(model), len(rows)
     growth, hazard = (covariates.rate(x, point) for x in ("growth", "mortality"))
     recruits, ingrowth = (covariates.rate(x, point, 1)[0].sum(0) for x in ("recruitment", "ingrowth"))
@@ -177,6 +201,7 @@ def predict(
     seed: int = 0,
     audit: bool = False,
     progress: bool = False,
+    pest: str | Path | Sequence[str | Path] = "auto",
 ) -> Prediction:
     limits = measured_from(inventory, model.spec)
     model = _with_rows_at(model, np.maximum(limits.to_numpy(), min_dbh))
@@ -188,7 +213,9 @@ def predict(
     settings = Settings(
         model=model, metrics="basal_area", members=members, seed=seed, history=history, audit=audit
     )
-    experiment, covariates = experiment_of(settings, inventory, followed, cases)
+    experiment, covariates = experiment_of(
+        settings, inventory, followed, cases, of_inventory(pest_names(pest), model, inventory)
+    )
     # Compiling the projection leaves a core free.
     with ThreadPoolExecutor(1) as pool:
         aside = pool.submit(tally_departures, experiment, covariates, cases, followed.screening.circles)

@@ -1,6 +1,7 @@
 """Predict each plot's later visits from an earlier one, and score the predictions (Ma 2016, Fig. 2-4)."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from jfm.errors import InputError, recorded_warnings
+from jfm.forest.kinds import untracked
 from jfm.forest.model import Model, climate_zeroed
 from jfm.forest.published import load_model
 from jfm.forest.stands import stand_tables
@@ -108,6 +110,7 @@ def validate(
     min_dbh: float | None = None,
     start: str | float = "previous",
     history: bool = True,
+    pest: str | Path | Sequence[str | Path] = "auto",
     site_climate: Tabular | None = None,
     members: int | None = None,
     seed: int = 0,
@@ -124,6 +127,7 @@ def validate(
         start: predict each visit from the "previous" one; or all from the "first", or from the first in or
             after a year. A visit that finds a cut is a new start.
         history: let the visits up to the start set each plot's random effects.
+        pest: as for `project`.
         members: for each prediction. By default 512, or 128 where there are over 1,000 predictions.
         units: "us" takes `min_dbh` in inches, and shows the result in ft²/acre. Its tables stay metric.
     """
@@ -136,11 +140,11 @@ def validate(
         inventory = read_inventory(
             inventory, plots, site_climate=site_climate, groups=tuple(fitted.spec.groups), options=options
         )
-        found = predict(inventory, fitted, min_dbh or 0, start, history, members, seed, audit, progress)
+        found = predict(inventory, fitted, min_dbh or 0, start, history, members, seed, audit, progress, pest)
         cases, experiment, table, forecast, tallied = found
         warn_of_overlap(fitted, inventory, cases.rows[cases.rows["scored"]])
         fitted, members = experiment.model, experiment.settings.members
-        spec, count = fitted.spec, len(cases.rows)
+        spec, count = untracked(fitted.spec), len(cases.rows)
         # Common random numbers under other coefficients, so a few members show the difference.
         few, draws = max(members // 8, 1), single_precision(posterior_draws(climate_zeroed(fitted), seed))
         draws = replace(experiment.draws, coefficients=draws.coefficients)
@@ -174,6 +178,7 @@ def validate(
         "min_dbh": min_dbh,
         "start": start,
         "history": history,
+        "pests_assumed": [each.assumed for each in experiment.outbreaks],
         "units": units,
         "members": members,
         "seed": seed,

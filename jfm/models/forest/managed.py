@@ -130,6 +130,9 @@ class Forest(Accounts):
 
     def _processed(self, state: State, rates: Rates, year: Drivers) -> tuple[Rates, dict, dict, Valid]:
         """The rates after all processes, their states, each cause's share of the deaths, and which held."""
+        for process in self.processes.values():
+            if (factor := getattr(process, "background", None)) is not None:
+                rates = rates._replace(mortality=materialize(rates.mortality * materialize(factor)[None]))
         parts, hazards, valid = {}, {BACKGROUND: _hazard(rates.mortality)}, Valid()
         for name, process in sorted(self.processes.items()):
             own, new = process(state.parts[name], state.trees, rates, year)

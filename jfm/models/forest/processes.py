@@ -22,7 +22,8 @@ class Process(Protocol):
     """Something that changes a year's rates, such as a pest. `own` is its state, a pytree of arrays.
 
     It may also have `tracks`, the species that it needs apart from their guilds; `bind(stands)`, which
-    returns the process for these `StandInfo`; and `event = True`, if the trees that it kills bring regrowth.
+    returns the process for these `StandInfo`; `event = True`, if the trees that it kills bring regrowth and
+    can be salvaged; and `background`, a factor on the model's own mortality, if that has its deaths in it.
     """
 
     def init(self, trees: Trees, /) -> PyTree: ...

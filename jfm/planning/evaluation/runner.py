@@ -23,6 +23,7 @@ from jfm.models.forest.managed import Forest
 from jfm.planning.evaluation.members import Index, Members, Population
 from jfm.planning.evaluation.outcomes import OWN, PATH, SHARE, Outcomes, Results
 from jfm.planning.policies import Form, Values
+from jfm.projection.custom import has_user_code
 from jfm.projection.engine.blocks import in_blocks, map_blocks
 from jfm.projection.engine.devices import cores
 from jfm.projection.engine.traces import compiled_once
@@ -185,7 +186,7 @@ class Runner:
         )
         paid = self.population.experiment.settings.economics.carbon_price > 0
         needed = any(describe(name.removeprefix(PATH)).carbon for name in outcomes.series)
-        carbon = config.carbon if paid or needed or config.custom else None
+        carbon = config.carbon if paid or needed or has_user_code(config) else None
         batch = self.population.batch(members)
         batch = replace(batch, scenarios=replace(batch.scenarios, cut=when))
         return _Inputs(

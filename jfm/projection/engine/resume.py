@@ -9,7 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from jfm.errors import InputError, warn
+from jfm.forest.arrivals import counties_of
+from jfm.forest.outbreaks import AUTO, Outbreak, named_pests, outbreak_of
 from jfm.forest.predictors import SITE_COLUMNS
+from jfm.forest.published import load_model
 from jfm.forest.spec import Spec
 from jfm.forest.stands import Tally, stand_tables
 from jfm.forest.timber.mix import Mix
@@ -17,6 +20,7 @@ from jfm.models.forest.accounts import LOSSES, TIMBER_ACCOUNTS, State, losses_to
 from jfm.models.forest.climate import USUAL_SITE_INDEX
 from jfm.models.forest.managed import BACKGROUND
 from jfm.models.forest.nested_effects import LEVELS, PlotEffects
+from jfm.projection.disturbances import with_arrivals
 from jfm.projection.engine.inheritance import inherited, warn_of_changes
 from jfm.projection.experiment import (
     AXES,
@@ -86,9 +90,27 @@ def _parts(by_member: dict[str, np.ndarray], experiment: Experiment) -> dict[str
     for key in [key for key in by_member if key.startswith("part ")]:
         name, _, path = key.removeprefix("part ").partition(":")
         parts.setdefault(name, {})[path] = by_member.pop(key)
-    if ended := [x for x in parts if " " not in x and x not in (experiment.settings.processes or {})]:
+    running = [*(experiment.settings.processes or {}), *(each.pest.name for each in experiment.outbreaks)]
+    if ended := [x for x in parts if " " not in x and x not in running]:
         warn(f"The earlier run had the process {ended[0]!r}, which this one lacks. Give it again to keep it.")
     return parts
+
+
+def _outbreaks(earlier: Forecast, state: xr.Dataset, settings: Settings) -> list[Outbreak]:
+    """The pests that are named. For "auto", those of the earlier run too, which keep their arrivals."""
+    before = dict(zip(earlier.info.get("pest", []), earlier.info.get("pests_assumed", []), strict=True))
+    pests = {x.name: x for x in named_pests(list(before) * (AUTO in settings.pests))}
+    pests |= {x.name: x for x in named_pests(settings.pests)}
+    plots, start, found = state["plot"].to_numpy().astype(str), earlier.info["start_year"], []
+    for name, pest in pests.items():
+        if pest.asked in before:
+            table = pd.DataFrame(_named(state, f"column_{name} "), plots, dtype=float)
+            found.append(Outbreak(pest, table.assign(arrival=table["arrival"] + start), before[pest.asked]))
+        else:
+            counties = counties_of(pd.DataFrame(_columns(earlier, state), plots))
+            now = start + int(earlier.summary["year"][-1])
+            found.append(outbreak_of(pest, load_model(settings.model), counties, now))
+    return found
 
 
 def _late_accounts(earlier: Forecast, resumed: State, experiment: Experiment) -> dict[str, int]:
@@ -132,7 +154,8 @@ def continued(earlier: Forecast, given: Mapping[str, Any], extensible: bool = Fa
         warn(f"The earlier run had --{ended[0]} {earlier.info[ended[0]]:g}. Give it again to keep it.")
     before = earlier.info.get("track", [])
     settings = replace(settings, track=[*before, *settings.track])
-    experiment, _ = lay_out(settings, int(earlier.summary["year"][-1]), extensible)
+    outbreaks = _outbreaks(earlier, earlier.state, settings)
+    experiment, _ = lay_out(settings, int(earlier.summary["year"][-1]), extensible, outbreaks)
     warn_of_changes(earlier.info, experiment)
     spec, state = experiment.model.spec, earlier.state.isel(_branches(earlier.state, experiment.labels))
     mix = None if earlier.mix is None else Mix.from_dataset(earlier.mix)
@@ -169,6 +192,7 @@ def continued(earlier: Forecast, given: Mapping[str, Any], extensible: bool = Fa
         past=PlotEffects(**past) if past and settings.history else None,
         columns=_columns(earlier, state) if experiment.config.extensible else None,
     )
+    stands = with_arrivals(stands, outbreaks, plots, settings.start_year)
     stands = among_neighbours(stands, places, settings.seed, settings.shared_fire)
     parts: Any = {name: by_member.pop(name, None) for name in ("trees", "litter", "young", "ceiling")}
     resumed = State(parts=_parts(by_member, experiment), accounts=dict(by_member), **parts)
