@@ -109,7 +109,11 @@ def warn_outside(ranges: pd.DataFrame, values: dict[str, np.ndarray], what: str)
 
 
 def history(
-    model: Model, inventory: Inventory, limits: pd.Series, starts: pd.DataFrame, outbreaks: Sequence[Outbreak]
+    model: Model,
+    inventory: Inventory,
+    limits: pd.Series,
+    starts: pd.DataFrame,
+    outbreaks: Sequence[Outbreak] = (),
 ) -> PlotEffects | None:
     """For stands that start from `plot` in `year`, or None if nothing tells the model of their effects."""
     spec, plots, data = model.spec, inventory.plots, None
@@ -193,7 +197,7 @@ def stands_of(
     settings: Settings,
     needed: set[str],
     extensible: bool,
-    outbreaks: Sequence[Outbreak],
+    outbreaks: Sequence[Outbreak] = (),
 ) -> tuple[Stands, Mix]:
     """Each plot at its last visit. `needed` are the site values whose absence is worth a warning."""
     spec, plots, trees = model.spec, inventory.plots, inventory.last_visit()

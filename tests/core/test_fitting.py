@@ -144,8 +144,10 @@ def test_the_hash_covers_the_whole_model():
         replace(model, volume=model.volume * 2),
         replace(model, locality=model.locality[1:]),
         replace(model, spec=replace(model.spec, regrowth=False)),
+        replace(model, info={}),
     ]
-    assert len({each.hash for each in [model, replace(model, info={}), *others]}) == 1 + len(others)
+    undescribed = replace(model, info={"pests": model.info["pests"]})
+    assert len({each.hash for each in [model, undescribed, *others]}) == 1 + len(others)
 
 
 class Network(eqx.Module):

@@ -30,12 +30,16 @@ Valid = dict[str, Bool[Array, " member"]]
 
 def _within(values: Any, most: float = jnp.inf) -> Bool[Array, " #member"]:
     """Whether all of a member's values are finite, and from zero to `most`."""
-    values = jnp.atleast_1d(values)
-    return ((values >= -_ROUNDING) & (values < most + _ROUNDING)).all(tuple(range(values.ndim - 1)))
+    values = materialize(jnp.atleast_1d(values))
+    wrong = jnp.where((values >= -_ROUNDING) & (values < most + _ROUNDING), 0.0, 1.0)
+    while wrong.ndim > 1:
+        wrong = materialize(wrong.sum(0))
+    return wrong == 0
 
 
 def _hazard(mortality: Trees) -> Trees:
-    return -jnp.log1p(-jnp.minimum(mortality, 1 - 1e-6))
+    # XLA would compute log1p one number at a time.
+    return materialize(-jnp.log(jnp.maximum(1 - mortality, 1e-6)))
 
 
 def _both(first: Any, second: Any) -> Any:
@@ -134,16 +138,23 @@ class Forest(Accounts):
             if (factor := getattr(process, "background", None)) is not None:
                 rates = rates._replace(mortality=materialize(rates.mortality * materialize(factor)[None]))
         parts, hazards, valid = {}, {BACKGROUND: _hazard(rates.mortality)}, Valid()
+        before = hazards[BACKGROUND]
         for name, process in sorted(self.processes.items()):
             own, new = process(state.parts[name], state.trees, rates, year)
             changed = [x for x, old in zip(new, rates, strict=True) if x is not old]
             valid[name] = reduce(jnp.logical_and, map(_within, changed), jnp.ones_like(year.length, bool))
             parts[name], new = like(state.parts[name], own), like(rates, new)
             mortality = materialize(jnp.where(new.mortality > 1, 1, new.mortality))
-            hazards[name] = jax.nn.relu(_hazard(mortality) - _hazard(rates.mortality))
-            rates = new._replace(mortality=mortality)
-        whole = sum(hazards.values()) + 1e-12
-        shares = {name: x / whole for name, x in hazards.items()} if self.processes else {BACKGROUND: 1.0}
+            after = _hazard(mortality)
+            hazards[name], before, rates = (
+                jax.nn.relu(after - before),
+                after,
+                new._replace(mortality=mortality),
+            )
+        # A hazard too small for that logarithm still has its deaths.
+        hazards[BACKGROUND] += 1e-9
+        whole = materialize(1 / sum(hazards.values()))
+        shares = {name: x * whole for name, x in hazards.items()} if self.processes else {BACKGROUND: 1.0}
         return rates, parts, shares, valid
 
     def _grow(self, state: State, year: Drivers) -> tuple[Change, State, Valid]:
