@@ -133,7 +133,7 @@ def with_infested(data: Remeasurements, outbreaks: Sequence[Outbreak]) -> Remeas
     """Mark the hosts that a pest may have killed, so that they say nothing of other mortality."""
     infested, at = np.zeros(len(data.trees), bool), data.trees["interval"].to_numpy()
     for pest, plots, _ in outbreaks:
-        earliest = data.intervals["plot"].map(plots["arrival"] - plots["arrival_sd"])
-        reached = (earliest < data.intervals["year_end"]).to_numpy()
+        earliest = (plots["arrival"] - plots["arrival_sd"]).reindex(data.intervals["plot"]).to_numpy(float)
+        reached = earliest < data.intervals["year_end"].to_numpy(float)
         infested |= reached[at] & is_host(pest, data.spec, data.trees["species"])
     return replace(data, trees=data.trees.assign(infested=infested)) if outbreaks else data

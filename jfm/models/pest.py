@@ -17,6 +17,7 @@ from jfm.models import rust
 from jfm.models.arrays import Array
 from jfm.models.forest.dynamics import Drivers, Rates
 from jfm.models.forest.processes import StandInfo
+from jfm.models.forest.random_effects import PERIOD_YEARS
 from jfm.models.forest.stand import ByGuild, ByMember, Trees
 from jfm.models.fusion import materialize
 
@@ -97,14 +98,17 @@ class Pest(eqx.Module):
         assert self.stands is not None
         return jnp.where(self.stands.select(*self.tracks)[:, None], self._column("background")[None], 1)
 
-    def _drawn(self, trees: Trees, temperature: ByMember) -> tuple[Epidemic, ByMember, ByMember]:
-        """Each member's parameters, its year of the first infection, and its pace."""
+    def _drawn(
+        self, trees: Trees, temperature: ByMember, begun: Array
+    ) -> tuple[Epidemic, ByMember, ByMember]:
+        """Each member's parameters, its year of the first infection, and its pace `begun` years on."""
         stands = self.stands
         assert stands is not None
         own = Epidemic(*(materialize(stands.draw(x)) for x in self.draws))
         county = jnp.stack([self._column("county"), stands.draw_number]).astype(jnp.uint32)
         arrival, shared = ndtri(replace(stands, key=county).uniform(self.name, (2,)))
-        waiting, quantile = stands.uniform(self.name, (2,))
+        # One interval of a plot cannot show that its pace lasts, so each period has its own.
+        waiting, quantile = (stands.uniform(self.name, (), x) for x in (0, 1 + begun // PERIOD_YEARS))
         onset = self._column("arrival") + self._column("arrival_sd") * arrival + own.wait(waiting)
         pace = jnp.exp(own.log_pace(temperature, materialize(ndtri(quantile)), materialize(shared)))
         if self.contact is not None:
@@ -112,7 +116,7 @@ class Pest(eqx.Module):
         return own, materialize(onset), materialize(pace)
 
     def init(self, trees: Trees) -> Infected:
-        own, onset, pace = self._drawn(trees, self._column("temperature_c", own=False))
+        own, onset, pace = self._drawn(trees, self._column("temperature_c", own=False), self.now)
         past = jnp.clip((self.now - onset)[None] - jnp.arange(LONGEST_OUTBREAK)[::-1, None], 0, 1)
         share = own.course(past.astype(pace.dtype) * pace[None])[0]
         return jnp.broadcast_to(share, (len(trees), len(self._hosts), len(share)))
@@ -120,7 +124,7 @@ class Pest(eqx.Module):
     def __call__(
         self, infected: Infected, trees: Trees, rates: Rates, year: Drivers
     ) -> tuple[Infected, Rates]:
-        own, onset, pace = self._drawn(trees, year.temperature)
+        own, onset, pace = self._drawn(trees, year.temperature, year.end - 1)
         places = jnp.array(self._hosts)
         hosts = materialize(trees[:, places])
         pressure = materialize((infected * hosts).sum((0, 1)) / (hosts.sum((0, 1)) + _ROOT_TINY))

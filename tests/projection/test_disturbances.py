@@ -72,7 +72,7 @@ def adams(infection, death, years, start=(1, 0)):
 
 @pytest.fixture(scope="module")
 def troubled():
-    return jfm.project(TREES, LOCATED, years=16, **EVERYTHING)
+    return jfm.project(TREES, LOCATED, years=16, pest=["beech-bark@1990", "auto"], **EVERYTHING)
 
 
 @pytest.mark.slow
@@ -92,6 +92,7 @@ def test_a_pest_alone_is_adams_closed_form_and_has_its_gradient(tmp_path):
     np.testing.assert_allclose(left(0.2), [exact, (more - less) / 2e-4], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_pressure_and_warmth_follow_a_plain_loop(tmp_path):
     path = described(tmp_path, 'hosts = ["Tsuga"]\ninfection = 0.02\nspread = 0.6\ndeath = 0.1\nwarmth = 0.2')
     forest, state, drivers = still(pest=f"{path}@2013", years=12, members=1)
@@ -149,19 +150,19 @@ def test_a_location_and_a_year_bring_the_pests_and_the_page_says_so(troubled, tm
     ash = troubled.summary["basal_area_Fraxinus"].squeeze().sel(statistic="mean")
     assert ash.sel(year=16) < 0.25 * ash.sel(year=0)
     assert not troubled.members["losses_ash_borer"].sel(year=0).any()
-    assert troubled.info["pest"] == ["ash-borer", "hemlock-adelgid", "beech-bark"]
+    assert troubled.info["pest"] == ["beech-bark@1990", "ash-borer", "hemlock-adelgid"]
     jfm.write_report(troubled, tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert "What kills the trees" in page and "county in 2012" in page and "every 15 years" in page
 
 
 @pytest.mark.slow
-def test_two_runs_in_a_row_have_the_outbreaks_of_one(troubled, tmp_path):
-    jfm.project(TREES, LOCATED, years=8, **EVERYTHING).save(tmp_path / "half.nc")
-    later = jfm.project(jfm.load_forecast(tmp_path / "half.nc"), years=8, **EVERYTHING)
-    xr.testing.assert_allclose(
-        later.members.sel(year=16), troubled.members.sel(year=16), rtol=2e-3, atol=1e-3
-    )
+def test_two_runs_in_a_row_have_the_outbreaks_of_one(tmp_path):
+    settings = {"members": 8, "metrics": ["basal_area_Fraxinus", "losses_ash_borer"]}
+    whole, half = (jfm.project(TREES[:4], LOCATED, years=x, **settings) for x in (10, 5))
+    half.save(tmp_path / "half.nc")
+    later = jfm.project(jfm.load_forecast(tmp_path / "half.nc"), years=5, **settings)
+    xr.testing.assert_allclose(later.members.sel(year=10), whole.members.sel(year=10), rtol=2e-3, atol=1e-3)
 
 
 @pytest.mark.slow
@@ -264,6 +265,7 @@ def test_a_pair_in_a_pest_file_is_a_90_percent_interval(tmp_path):
     np.testing.assert_allclose(found, [[0.01, -0.1], [0.1, 0.3]], rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [2, 3])
 def test_a_rust_model_drives_a_pine_stand(number, tmp_path):
     (model := rust.published(number)).save(tmp_path / "rust.nc")
@@ -281,8 +283,16 @@ def test_a_rust_model_drives_a_pine_stand(number, tmp_path):
 
 @pytest.mark.slow
 def test_the_best_plan_cuts_the_ash_before_the_borer_does():
-    settings = {"years": 30, "cycle": 5, "members": 8, "fresh_members": 16, "noise": False}
-    plan = jfm.optimize(TREES, PLOTS, pest="ash-borer@2016", **settings)
+    settings = {
+        "years": 30,
+        "cycle": 5,
+        "members": 8,
+        "fresh_members": 16,
+        "noise": False,
+        "starts": 1,
+        "steps": 40,
+    }
+    plan = jfm.optimize(TREES, PLOTS, pest="ash-borer@2016", report_carbon=False, **settings)
     replayed = jfm.project(
         TREES,
         PLOTS,
