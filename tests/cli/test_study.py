@@ -3,9 +3,11 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from promises.outputs import command
 
+import jfm
 from jfm.errors import InputError, recorded_warnings
 
 pytestmark = pytest.mark.filterwarnings("ignore::jfm.JfmWarning")
@@ -101,3 +103,21 @@ def test_a_faulty_study_is_refused(line, problem):
 def test_a_name_that_is_not_utf8_is_refused_before_the_run():
     with pytest.raises(InputError, match=r"caf.*is not UTF-8.*Rename"):
         command("project caf\udce9.csv --out o")
+
+
+@pytest.mark.slow
+def test_a_study_from_before_pests_keeps_its_numbers():
+    Path("ash.csv").write_text(
+        "plot,year,species,dbh_cm,trees_per_ha,latitude,longitude\nlot,2015,white ash,40,150,38.89,-78.15\n"
+    )
+
+    def basal_area(out, settings):
+        Path(f"{out}.toml").write_text(
+            f'command = "project"\ninventory = "ash.csv"\nyears = 10\nmembers = 8\n{settings}\n'
+        )
+        command(f"run {out}.toml --out {out}")
+        return jfm.load_forecast(f"{out}/ensemble.nc").at("basal_area", 10).values
+
+    without = basal_area("none", 'format = 2\npest = "none"')
+    np.testing.assert_array_equal(basal_area("old", "format = 1"), without)
+    assert basal_area("new", "format = 2").mean() < 0.7 * without.mean()
