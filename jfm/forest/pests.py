@@ -18,17 +18,21 @@ from jfm.models.pest import Epidemic
 
 
 class Shipped(NamedTuple):
-    """introduced: no stand in the eastern United States had it before this year."""
+    """introduced: no stand in the eastern United States had it before this year.
+
+    yearly: whether its `warmth` is taken as a cause, and so holds for a change of climate too.
+    """
 
     genus: str
     hosts: str
     introduced: int
+    yearly: bool = True
 
 
 SHIPPED = {
     "ash-borer": Shipped("Fraxinus", "ash", 1990),
     "hemlock-adelgid": Shipped("Tsuga", "hemlock", 1950),
-    "beech-bark": Shipped("Fagus", "beech", 1890),
+    "beech-bark": Shipped("Fagus", "beech", 1890, yearly=False),
 }
 _YEARS = (1800, 2300)
 _DRAWS = 200
@@ -50,6 +54,10 @@ class PestModel:
     draws: pd.DataFrame
     year: int | None
     rust_model: int = 1
+
+    @property
+    def yearly(self) -> bool:
+        return self.name not in SHIPPED or SHIPPED[self.name].yearly
 
 
 def _drawn(path: Path, key: str, given: Any, rng: np.random.Generator) -> np.ndarray:

@@ -62,15 +62,19 @@ def _decay_gap(a: Float[Array, "*batch"], b: Float[Array, "*batch"]) -> Float[Ar
     return jnp.where(near, jnp.exp(-(a + b) / 2) * series, far)
 
 
-def closed_form(trees: Trees, rates: Rates, years: ArrayLike) -> Trees:
-    """The trees after t `years` at constant rates: equation 1, with β written out.
+def transitions(rates: Rates, years: ArrayLike) -> tuple[Array, Array, Array]:
+    """The chances that an uninfected tree stays so, that it lives infected, and that an infected one lives.
 
-    U₂ = U₁ exp(-α t),    I₂ = I₁ exp(-ρ t) + U₁ λ (exp(-α t) - exp(-ρ t)) / (ρ - α)
+    exp(-α t),    λ (exp(-α t) - exp(-ρ t)) / (ρ - α),    exp(-ρ t)
     """
-    uninfected, infected = trees[..., 0], trees[..., 1]
     leaving, dying = rates.alpha * years, rates.infected_death * years
-    newly_infected = uninfected * rates.infection * years * _decay_gap(leaving, dying)
-    return jnp.stack([uninfected * jnp.exp(-leaving), infected * jnp.exp(-dying) + newly_infected], -1)
+    return jnp.exp(-leaving), rates.infection * years * _decay_gap(leaving, dying), jnp.exp(-dying)
+
+
+def closed_form(trees: Trees, rates: Rates, years: ArrayLike) -> Trees:
+    """The trees after t `years` at constant rates: equation 1, with β written out."""
+    (healthy, caught, lives), uninfected = transitions(rates, years), trees[..., 0]
+    return jnp.stack([uninfected * healthy, trees[..., 1] * lives + uninfected * caught], -1)
 
 
 def fate_probabilities(rates: Rates, years: ArrayLike) -> Float[Array, "*batch 2 3"]:

@@ -15,10 +15,12 @@ from jaxtyping import PyTree
 from jfm.errors import InputError, blamed
 from jfm.models.arrays import Array
 from jfm.models.forest.accounts import State
+from jfm.models.forest.causes import kinds_changed_by
 from jfm.models.forest.dynamics import Drivers, Rates
 from jfm.models.forest.managed import BACKGROUND, FIRE, Forest
 from jfm.models.forest.processes import Cut, started
 from jfm.models.forest.rates import RATES, Fitted, at_site, in_a_year, leaves_by_path
+from jfm.models.forest.stand import of_kinds
 
 _NONE: Mapping[str, Any] = MappingProxyType({})
 
@@ -127,7 +129,12 @@ def _called(name: str, forest: Forest, state: State, year: Drivers) -> PyTree:
     part = part.bind(forest.for_binding) if hasattr(part, "bind") else part
     own = started(state.parts[name] if name in state.parts else part.init(trees), members)
     form: Any = Rates if name in forest.processes else Cut
-    result = part(own, trees, *[forest.at_site().rates(trees, year)] * (form is Rates), year)
+    rates, shape = [], trees.shape
+    if form is Rates:
+        kinds = kinds_changed_by(part, forest.stands.layout)
+        rates = [Rates(*(of_kinds(x, kinds) for x in forest.at_site().rates(trees, year)))]
+        shape = rates[0].growth.shape
+    result = part(own, trees, *rates, year)
     if not isinstance(result, tuple) or len(result) != 2 or not isinstance(result[1], form):
         raise ValueError(f"it must return its state and {'the rates' if form is Rates else 'a Cut'}")
     _require_state(own, result[0], members)
@@ -139,9 +146,7 @@ def _called(name: str, forest: Forest, state: State, year: Drivers) -> PyTree:
             if field_name in ("burn", "cost", "gaps")
             else 1
         )
-        _require(
-            field_name, value, trees.shape[first:], f", for {', '.join(('row', 'kind', 'member')[first:])}"
-        )
+        _require(field_name, value, shape[first:], f", for {', '.join(('row', 'kind', 'member')[first:])}")
     if form is Cut and result[1].planted is not None and forest.regrowth is None:
         raise ValueError("this model has no regrowth, so nothing can be planted in it")
     return result

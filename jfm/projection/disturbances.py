@@ -57,7 +57,7 @@ def _pest(pest: PestModel, spec: Spec, now: int) -> Pest:
         areas = from_metric(tree_area(np.array(spec.grid.diameters)), "m²/ha", "us") / 100
         each = areas if pest.rust_model == 3 else np.full_like(areas, from_metric(1e-3, "trees/ha", "us"))
         contact = from_metric(np.outer(each, np.array(spec.guild_likes) != "GS"), "m", "us")
-    return Pest(pest.name, pest.hosts, draws, np.array(float(now)), contact)
+    return Pest(pest.name, pest.hosts, pest.yearly, draws, np.array(float(now)), contact)
 
 
 def with_disturbances(

@@ -53,6 +53,12 @@ class State(eqx.Module):
     fault: Integer[Array, "2 member"] | None = None
 
 
+def with_losses(state: State, lost: dict[str, ByMember]) -> State:
+    """With the basal area that these causes have killed added to those of their accounts that it keeps."""
+    added = {losses_to(cause): x for cause, x in lost.items()}
+    return replace(state, accounts={x: y + added[x] if x in added else y for x, y in state.accounts.items()})
+
+
 class Accounts(Dynamics):
     """A stand with what values it.
 
@@ -71,8 +77,11 @@ class Accounts(Dynamics):
     def _basal_area(self, trees: Trees) -> ByRow:
         return area_by_row(self.grid, trees) * self.measured
 
+    def _area_of(self, trees: Trees) -> ByMember:
+        return self._basal_area(trees).sum(0)
+
     def _sizes(self, trees: Trees) -> Trees:
-        return self.timber.unscaled(self._basal_area(trees).sum(0))
+        return self.timber.unscaled(self._area_of(trees))
 
     def _removals(self, felled: Trees, left: Trees) -> dict[str, ByMember]:
         rows = by_row(felled)[:, None]
@@ -92,16 +101,13 @@ class Accounts(Dynamics):
     ) -> State:
         market, before = self.timber.market, state.accounts
         discount = market.discount(year.end.astype(state.trees.dtype))
-        accounts = {
+        accounts = before | {
             "timber_npv": before["timber_npv"] + discount * yields["revenue"],
             "harvested_volume": before["harvested_volume"] + yields["volume"],
             "harvested_board_feet": before["harvested_board_feet"] + yields["board_feet"],
         }
         if CHANGES[0] in before:
             accounts |= self._changes(change, state.trees) | yields["removals"]
-        for cause, dead in state.deaths.items():
-            if (name := losses_to(cause)) in before:
-                accounts[name] = before[name] + self._basal_area(dead).sum(0)
         if self.carbon is None or state.litter is None:
             return replace(state, accounts=accounts)
         climate = (year.temperature, year.precipitation) if passed else None

@@ -23,6 +23,7 @@ from jfm.models.forest.stand import (
     ByMember,
     SizeGrid,
     Trees,
+    of_kinds,
     overtopping,
     rank_predictors,
     share_of_guild,
@@ -30,6 +31,7 @@ from jfm.models.forest.stand import (
     size_predictors,
     stand_predictors,
     tree_area,
+    with_kinds,
 )
 from jfm.models.forest.thinning import ceiling_of, filled, thinning
 from jfm.models.fusion import materialize
@@ -107,6 +109,15 @@ class Unlisted(NamedTuple):
     recruiting: ByMember
 
 
+def _of_trees(rates: list[Any], x: GridPredictors, effects: Float[Array, "2 member"]) -> list[Trees]:
+    """Growth and mortality in every cell."""
+    shape = (len(x.grid.diameters), len(x.grid.guilds), effects.shape[-1])
+    return [
+        jnp.broadcast_to(in_a_year(rate, name, x, effect[None, None]), shape)
+        for rate, name, effect in zip(rates, RATES, effects, strict=False)
+    ]
+
+
 class Dynamics(eqx.Module):
     """An unmanaged stand.
 
@@ -115,7 +126,7 @@ class Dynamics(eqx.Module):
     lethal: the probability that a fire kills a tree, under S1 and S2.
     scorch: the share that a surface fire kills, and 1 for the members whose fires are of that kind.
     absent: `wholly_absent` at the start.
-    by_species: growth and mortality with each kind's own species effects, once `at_site`, if any is tracked.
+    tracked: once `at_site`, growth and mortality for each of `_apart`, if any species is tracked.
     """
 
     growth: Any
@@ -130,20 +141,23 @@ class Dynamics(eqx.Module):
     scorch: tuple[Trees, ByMember] | None
     unlisted: Unlisted | None
     absent: ByGuild | None
-    by_species: tuple[Any, Any] | None = eqx.field(default=None, kw_only=True)
+    tracked: list[list[Any]] | None = eqx.field(default=None, kw_only=True)
 
     def at_site(self) -> Self:
         """With the site put into the linear rates, once for all years. The methods below need that."""
         rates = {x: at_site(getattr(self, x), self.grid, self.site) for x in (*RATES, "ingrowth", "saplings")}
         if self.grid.tracks:
-            rates["by_species"] = tuple(
-                at_site(x, self.grid, self._own_site) for x in (self.growth, self.mortality)
-            )
+            rates["tracked"] = [
+                [at_site(x, self.grid, site, kinds) for x in (self.growth, self.mortality)]
+                for kinds, site in self._apart
+            ]
         return replace(self, **rates)
 
     @property
-    def _own_site(self) -> dict[str, Array]:
-        return self.site | {name: self.site[own] for name, own in OWN_EFFECTS.items()}
+    def _apart(self) -> list[tuple[list[int], dict[str, Array]]]:
+        """The kinds and the site of the whole guilds, and of the `split` kinds with their own effects."""
+        own = self.site | {name: self.site[own] for name, own in OWN_EFFECTS.items()}
+        return [(sorted(set(self.grid.guilds)), self.site), (self.grid.split, own)]
 
     def _competing(self, trees: Trees) -> Trees:
         return trees if self.unlisted is None else trees + self.unlisted.trees
@@ -174,24 +188,30 @@ class Dynamics(eqx.Module):
             jnp.stack(random) * self.normals.unforeseen(year.temperature) * year.length[None]
         )
         recruiting = year.length if self.unlisted is None else year.length * self.unlisted.recruiting
-        growth, mortality, recruits = (
-            in_a_year(getattr(self, name), name, x, effect[None, None])
-            for name, effect in zip(RATES, (*effects, recruiting), strict=True)
-        )
+        recruits = in_a_year(self.recruitment, "recruitment", x, recruiting[None, None])
         recruits = jnp.broadcast_to(recruits[0] * share_of_guild(self.grid, trees), trees.shape[1:])
         if not self.grid.overstorey:
             recruits = jnp.minimum(recruits, _MOST_ENTERING / tree_area(self.grid.diameters[0]))
-        growth, mortality = (jnp.broadcast_to(each, trees.shape) for each in (growth, mortality))
-        if self.by_species is not None:
-            x.site = self._own_site
-            own = [
-                in_a_year(each, name, x, effect[None, None])
-                for each, name, effect in zip(self.by_species, RATES, effects, strict=False)
-            ]
-            mortality = shared_out(self.grid, mortality, own[1], trees)
-            mortality = materialize(jnp.where(mortality > 1, 1, mortality))
-            growth = shared_out(self.grid, growth, own[0], trees * (1 - mortality))
+        if self.tracked is None:
+            growth, mortality = _of_trees([self.growth, self.mortality], x, effects)
+        else:
+            growth, mortality = self._of_tracked(x, effects, trees)
         return Rates(growth, mortality, materialize(recruits), jnp.ones_like(recruits))
+
+    def _of_tracked(self, x: GridPredictors, effects: Array, trees: Trees) -> list[Trees]:
+        assert self.tracked is not None
+        grid, stems = self.grid, materialize(of_kinds(trees, self.grid.split))
+        whole, own = (
+            materialize(_of_trees(rates, x.of_kinds(*apart), effects))
+            for rates, apart in zip(self.tracked, self._apart, strict=True)
+        )
+        mortality = shared_out(grid, whole[1], own[1], stems)
+        mortality = materialize(jnp.where(mortality > 1, 1, mortality))
+        growth = shared_out(grid, whole[0], own[0], stems * (1 - mortality))
+        return [
+            with_kinds(of_kinds(usual, grid.guilds), grid.split, split, len(grid.guilds))
+            for usual, split in zip(whole, (growth, mortality), strict=True)
+        ]
 
     def new_overstorey(self, x: GridPredictors) -> ByGuild:
         """The trees/ha of each guild that grow into the overstorey in a year."""

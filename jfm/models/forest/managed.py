@@ -2,44 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool
 
 from jfm.models.arrays import Array
-from jfm.models.forest.accounts import Accounts, State
-from jfm.models.forest.dynamics import Change, Drivers, Rates
+from jfm.models.forest.accounts import Accounts, State, with_losses
+from jfm.models.forest.causes import Valid, processed, within
+from jfm.models.forest.dynamics import Change, Drivers
 from jfm.models.forest.harvest import Cuts
 from jfm.models.forest.money import Salvage
 from jfm.models.forest.processes import Cut, StandInfo, carried, like, started, tracks_of
 from jfm.models.forest.rates import RATES, Fitted, Linear, parts_of
 from jfm.models.forest.sprouting import Regrowth, Traits, Young, burnt_back, planted_among
-from jfm.models.forest.stand import ByMember, Trees, stand_sum
+from jfm.models.forest.stand import ByMember, Trees, of_kinds, stand_sum, with_kinds
 from jfm.models.forest.yields import CHANGES
 from jfm.models.fusion import materialize
 
 BACKGROUND, FIRE = "background", "fire"
-
-# What rounding may take a probability or a share out of its range by.
-_ROUNDING = 1e-5
-Valid = dict[str, Bool[Array, " member"]]
-
-
-def _within(values: Any, most: float = jnp.inf) -> Bool[Array, " #member"]:
-    """Whether all of a member's values are finite, and from zero to `most`."""
-    values = materialize(jnp.atleast_1d(values))
-    wrong = jnp.where((values >= -_ROUNDING) & (values < most + _ROUNDING), 0.0, 1.0)
-    while wrong.ndim > 1:
-        wrong = materialize(wrong.sum(0))
-    return wrong == 0
-
-
-def _hazard(mortality: Trees) -> Trees:
-    # XLA would compute log1p one number at a time.
-    return materialize(-jnp.log(jnp.maximum(1 - mortality, 1e-6)))
 
 
 def _both(first: Any, second: Any) -> Any:
@@ -69,8 +50,9 @@ class Forest(Accounts):
     def causes(self) -> tuple[str, ...]:
         return (BACKGROUND, FIRE, *self.processes)
 
-    def _of_events(self, deaths: dict[str, Trees]) -> list[Trees]:
-        return [deaths[name] for name, x in self.processes.items() if getattr(x, "event", False)]
+    @property
+    def _events(self) -> list[str]:
+        return [name for name, x in self.processes.items() if getattr(x, "event", False)]
 
     @property
     def _harvests(self) -> dict[str, Any]:
@@ -141,55 +123,55 @@ class Forest(Accounts):
         regrowth, traits = self.regrowth
         return young + regrowth.after(self.grid, traits, before, removed, young, gaps)
 
-    def _processed(self, state: State, rates: Rates, year: Drivers) -> tuple[Rates, dict, dict, Valid]:
-        """The rates after all processes, their states, each cause's share of the deaths, and which held."""
-        for process in self.processes.values():
-            if (factor := getattr(process, "background", None)) is not None:
-                rates = rates._replace(mortality=materialize(rates.mortality * materialize(factor)[None]))
-        parts, hazards, valid = {}, {BACKGROUND: _hazard(rates.mortality)}, Valid()
-        before = hazards[BACKGROUND]
-        for name, process in sorted(self.processes.items()):
-            own, new = process(state.parts[name], state.trees, rates, year)
-            changed = [x for x, old in zip(new, rates, strict=True) if x is not old]
-            valid[name] = reduce(jnp.logical_and, map(_within, changed), jnp.ones_like(year.length, bool))
-            parts[name], new = like(state.parts[name], own), like(rates, new)
-            mortality = materialize(jnp.where(new.mortality > 1, 1, new.mortality))
-            after = _hazard(mortality)
-            hazards[name], before, rates = (
-                jax.nn.relu(after - before),
-                after,
-                new._replace(mortality=mortality),
-            )
-        # A hazard too small for that logarithm still has its deaths.
-        hazards[BACKGROUND] += 1e-9
-        whole = materialize(1 / sum(hazards.values()))
-        shares = {name: x * whole for name, x in hazards.items()} if self.processes else {BACKGROUND: 1.0}
-        return rates, parts, shares, valid
+    def _checked(self, state: State, valid: Valid, year: Drivers, values: Trees) -> tuple[State, Trees]:
+        """With the first fault noted, and with NaN for the `values` of a member that has one.
 
-    def _grow(self, state: State, year: Drivers) -> tuple[Change, State, Valid]:
+        Compiled code cannot raise an error, and a plausible number would hide the fault.
+        """
+        if (fault := state.fault) is None or not valid:
+            return state, values
+        for number, name in enumerate(self.custom, 1):
+            if name in valid:
+                found = jnp.array([number, year.end], fault.dtype)[:, None]
+                fault = jnp.where(((fault[0] == 0) & ~valid[name])[None], found, fault)
+        return replace(state, fault=fault), values + materialize(jnp.where(fault[:1] > 0, jnp.nan, 0))[None]
+
+    def _grow(self, state: State, year: Drivers) -> tuple[Change, State]:
         """The year up to its cut."""
         rates, young, arriving = self.rates(state.trees, year, state.ceiling), state.young, None
-        valid = {name: _within(x) for name, x in zip(RATES, rates, strict=False) if name in self.custom}
-        rates, parts, shares, held = self._processed(state, rates, year)
+        valid = {name: within(x) for name, x in zip(RATES, rates, strict=False) if name in self.custom}
+        layout, nothing, count = self.stands.layout, jnp.zeros_like(state.trees), state.trees.shape[1]
+        rates, parts, held, kinds, shares = processed(
+            self.processes, layout, state.parts, state.trees, rates, year
+        )
+        state, mortality = self._checked(state, valid | held, year, rates.mortality)
         if self.regrowth is not None and young is not None:
             regrowth, traits = self.regrowth
             young, arriving = regrowth.advance(self.grid, traits, young, state.trees, year.length)
-        change = self.transition(state.trees, rates, year.fire, arriving)
-        deaths = {name: (change.before - change.alive) * share for name, share in shares.items()}
-        deaths[FIRE] = jnp.zeros_like(change.after) if change.killed is None else change.killed
+        change = self.transition(state.trees, rates._replace(mortality=mortality), year.fire, arriving)
+        dead, burnt = change.before - change.alive, nothing if change.killed is None else change.killed
+        killed = {}
+        if shares:
+            reached = materialize(of_kinds(change.before, kinds) - of_kinds(change.alive, kinds))
+            killed = {name: materialize(reached * x) for name, x in shares.items()}
+        deaths = dict.fromkeys(self.processes, nothing)
+        deaths |= {name: with_kinds(0, kinds, x, count) for name, x in killed.items()}
+        deaths |= {BACKGROUND: jax.nn.relu(dead - sum(deaths.values())), FIRE: burnt}
         if young is not None and year.fire is not None:
-            young = self.regrown(burnt_back(young, year.fire.burns()), change.grown, deaths[FIRE])
-        if young is not None and (events := self._of_events(deaths)):
-            young = self.regrown(young, change.before, materialize(sum(events[1:], events[0])))
+            young = burnt_back(young, year.fire.burns())
+        if young is not None and (events := [x for name, x in killed.items() if name in self._events]):
+            gone = with_kinds(0, kinds, sum(events[1:], events[0]), count)
+            young = self.regrown(young, *materialize((change.grown + gone, burnt + gone)))
+        elif young is not None and year.fire is not None:
+            young = self.regrown(young, change.grown, burnt)
         parts = {
-            name: carried(own, change, self.stands.layout.of(*tracks_of(self.parts[name])))
+            name: carried(own, change, layout.of(*tracks_of(self.parts[name])))
             for name, own in (state.parts | parts).items()
         }
-        return (
-            change,
-            replace(state, trees=change.after, deaths=deaths, parts=parts, young=young),
-            valid | held,
-        )
+        lost = {name: self._area_of(x) for name, x in killed.items()}
+        lost[BACKGROUND] = jax.nn.relu(self._area_of(dead) - sum(lost.values()))
+        state = replace(with_losses(state, lost), trees=change.after, deaths=deaths, parts=parts, young=young)
+        return change, state
 
     def _ordered(self, harvests: dict, state: State, year: Drivers) -> tuple[Cut | None, dict, Valid]:
         """What these harvests ask for together, their states, and which held."""
@@ -205,7 +187,7 @@ class Forest(Accounts):
             cut = Cut(*masked)
             cost = None if cut.cost is None else jnp.abs(jnp.asarray(cut.cost))
             amounts = (cut.share, 1), (cut.planted, jnp.inf), (cut.burn, 1), (cut.gaps, 1), (cost, jnp.inf)
-            valid[name] = jnp.stack([_within(x, most) for x, most in amounts if x is not None]).all(0)
+            valid[name] = jnp.stack([within(x, most) for x, most in amounts if x is not None]).all(0)
             parts[name] = like(state.parts[name], own)
             order = cut if order is None else Cut(*map(_both, order, cut))
         return order, parts, valid
@@ -216,7 +198,7 @@ class Forest(Accounts):
         cuts = listed[0] if listed and year.cut is not None else None
 
         def cut(trees: Trees) -> tuple[Trees, dict]:
-            basal_area, own = self._basal_area(trees).sum(0), order or Cut()
+            basal_area, own = self._area_of(trees), order or Cut()
             felled, planted = trees * own.share, own.planted
             if cuts is not None and year.cut is not None:
                 taken = cuts.taken(trees, self._tree_areas, self.timber.per_tree(basal_area), year.cut)
@@ -256,10 +238,10 @@ class Forest(Accounts):
     def _salvaged(self, salvage: Salvage, before: Trees, deaths: dict[str, Trees], year: Drivers) -> dict:
         """What the year's salvage adds to the yields. It is made only where it pays for its entry."""
         dead, market = (
-            materialize(sum(self._of_events(deaths), deaths[FIRE]) * salvage.share),
+            materialize(sum((deaths[x] for x in self._events), deaths[FIRE]) * salvage.share),
             self.timber.market,
         )
-        timber = self.timber.totals(dead, self._basal_area(before).sum(0), year.end)
+        timber = self.timber.totals(dead, self._area_of(before), year.end)
         costs = market.cost_per_m3 * timber["volume"]
         revenue = salvage.price * (timber["value"] + costs) - costs - market.cost_per_entry
         yields = {"volume": timber["volume"], "board_feet": timber["board_feet"], "revenue": revenue}
@@ -283,16 +265,16 @@ class Forest(Accounts):
         calendar, trees = None if first.calendar is None else first.calendar - 1, state.trees
         year = replace(first, end=first.end - 1, calendar=calendar, fire=None, cut=None)
         change = Change(trees, trees, trees, trees, None, jnp.zeros_like(trees))
-        after = self._ended(change, state, {}, year, harvests, passed=False)
+        after = self._ended(change, state, year, harvests, passed=False)
         return jax.tree.map(lambda new, old: jnp.where(year.end == 0, new, old), after, state)
 
     def _ended(
-        self, change: Change, state: State, valid: Valid, year: Drivers, harvests: dict, passed: bool = True
+        self, change: Change, state: State, year: Drivers, harvests: dict, passed: bool = True
     ) -> State:
         """The cut and the accounts. passed: whether a year has gone by."""
-        order, parts, held = self._ordered(harvests, state, year)
+        order, parts, valid = self._ordered(harvests, state, year)
         trees, yields = self._harvest(state, year, order)
-        young, deaths, fault, valid = yields["young"], state.deaths, state.fault, valid | held
+        young, deaths = yields["young"], state.deaths
         burns = None if year.fire is None else materialize(year.fire.burns())
         if order is not None and order.burn is not None and self.underburn is not None:
             burn = jnp.asarray(order.burn)
@@ -304,14 +286,8 @@ class Forest(Accounts):
         if self.salvage is not None:
             salvaged = self._salvaged(self.salvage, change.before, deaths, year)
             yields |= {name: jax.tree.map(jnp.add, yields[name], x) for name, x in salvaged.items()}
-        if fault is not None:
-            for number, name in enumerate(self.custom, 1):
-                found = jnp.array([number, year.end], fault.dtype)[:, None]
-                fault = jnp.where(((fault[0] == 0) & ~valid.get(name, jnp.array(True)))[None], found, fault)
-            # Compiled code cannot raise an error, and a plausible number would hide the fault.
-            trees = materialize(jnp.where(fault[0][None, None] > 0, jnp.nan, trees))
-        after = replace(
-            state, trees=trees, deaths=deaths, parts=state.parts | parts, young=young, fault=fault
-        )
+        state, trees = self._checked(state, valid, year, trees)
+        after = replace(state, trees=trees, deaths=deaths, parts=state.parts | parts, young=young)
         after = replace(after, year=year.end, felled=yields["felled"])
+        after = with_losses(after, {FIRE: self._area_of(deaths[FIRE])})
         return self._accounted(after, change, yields, burns, year, passed)

@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Bool, Float, Integer, PyTree
 from jfm.models.arrays import Array
 from jfm.models.forest.dynamics import Change, Drivers, Rates
 from jfm.models.forest.random_effects import Key, labelled_uniform
-from jfm.models.forest.stand import ByMember, SizeGrid, Trees
+from jfm.models.forest.stand import ByMember, SizeGrid, Trees, of_kinds
 from jfm.models.fusion import materialize
 
 # A cell with far fewer trees/ha than this keeps its mean, which would otherwise be 0 / 0.
@@ -23,7 +23,8 @@ class Process(Protocol):
 
     It may also have `tracks`, the species that it needs apart from their guilds; `bind(stands)`, which
     returns the process for these `StandInfo`; `event = True`, if the trees that it kills bring regrowth and
-    can be salvaged; and `background`, a factor on the model's own mortality, if that has its deaths in it.
+    can be salvaged; `background`, a factor on the model's own mortality, if that has its deaths in it; and
+    `hosts_only = True`, if its rates and its `background` are of the tracked kinds alone.
     """
 
     def init(self, trees: Trees, /) -> PyTree: ...
@@ -159,7 +160,7 @@ def carried(own: PyTree, change: Change, hosts: list[int]) -> PyTree:
             return means
         alive, leaving, grown = change.alive, change.leaving, change.grown
         if means.shape[-2] == len(hosts) < grown.shape[1]:
-            alive, leaving, grown = (materialize(x[:, jnp.array(hosts)]) for x in (alive, leaving, grown))
+            alive, leaving, grown = (of_kinds(x, hosts) for x in (alive, leaving, grown))
         elif means.shape[-2] != grown.shape[1]:
             return means
 

@@ -14,7 +14,7 @@ from jfm.models.arrays import Array
 from jfm.models.forest.growth import diameter_growth
 from jfm.models.forest.mortality import death_probability, hazard
 from jfm.models.forest.recruitment import recruits
-from jfm.models.forest.stand import SizeGrid, Trees
+from jfm.models.forest.stand import SizeGrid, Trees, of_kinds
 from jfm.models.forest.terms import Scaling, Term, over_rows, scaled, substitute
 from jfm.models.fusion import materialize, materialize_gradient
 
@@ -49,6 +49,17 @@ class GridPredictors:
     ) -> None:
         self.grid, self.site, self.stand, self.climates, self.sizes = grid, site, stand, climates, sizes
         self._scaled: dict[Scaling, list[Predictors]] = {}
+
+    def of_kinds(self, kinds: list[int], site: Predictors) -> "GridPredictors":
+        """Those of some kinds, with another `site`."""
+
+        def narrowed(values: Predictors) -> Predictors:
+            return {name: x if name in self.climates else of_kinds(x, kinds) for name, x in values.items()}
+
+        grid = replace(self.grid, guilds=tuple(self.grid.guilds[x] for x in kinds))
+        some = GridPredictors(grid, narrowed(site), narrowed(self.stand), self.climates, self.sizes)
+        some._scaled = {key: [narrowed(stand), sizes] for key, (stand, sizes) in self._scaled.items()}
+        return some
 
     def _under(self, stand: Predictors, climate: int) -> Predictors:
         return {**stand, **{name: jnp.asarray(stand[name])[climate][None] for name in self.climates}}
@@ -190,10 +201,13 @@ def parts_of(rate: Any) -> list[Any]:
     return [*parts_of(rate.base), *parts_of(rate.factor)] if isinstance(rate, Multiplier) else [rate]
 
 
-def at_site(rate: Any, grid: SizeGrid, site: Predictors) -> Any:
+def at_site(rate: Any, grid: SizeGrid, site: Predictors, kinds: list[int] | None = None) -> Any:
     if isinstance(rate, Multiplier):
-        return Multiplier(at_site(rate.factor, grid, site), at_site(rate.base, grid, site))
-    return rate.at_site(grid, site) if isinstance(rate, Linear) else rate
+        return Multiplier(*(at_site(x, grid, site, kinds) for x in (rate.factor, rate.base)))
+    if not isinstance(rate, Linear):
+        return rate
+    rate = rate.at_site(grid, site)
+    return rate if kinds is None else jax.tree.map(lambda x: of_kinds(x, kinds), rate)
 
 
 class Known(dict):

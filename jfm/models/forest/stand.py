@@ -6,7 +6,8 @@ loop vectorises.
 """
 
 import math
-from typing import TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,6 +21,7 @@ Trees = Float[Array, "row guild member"]
 ByMember = Float[Array, " member"]
 ByGuild = Float[Array, "guild member"]
 ByRow = Float[Array, "row member"]
+Split = Float[Array, "row split member"]
 Diameter = TypeVar("Diameter")
 
 # Trees larger than this are too rare to say how rates change further (cm).
@@ -52,6 +54,11 @@ class SizeGrid(eqx.Module):
     def tracks(self) -> bool:
         """Whether any guild has more than one kind."""
         return max(self.guilds) + 1 < len(self.guilds)
+
+    @property
+    def split(self) -> list[int]:
+        """The kinds of those guilds."""
+        return [kind for kind, guild in enumerate(self.guilds) if self.guilds.count(guild) > 1]
 
     def by_kind(self, values: Float[Array, "guild member"]) -> ByGuild:
         """Each kind's entry of an array by guild."""
@@ -126,21 +133,37 @@ def share_of_guild(grid: SizeGrid, trees: Trees) -> ByGuild | float:
     return materialize(areas / grid.pooled(areas))
 
 
-def shared_out(grid: SizeGrid, of_guild: Trees, own: Trees, trees: Trees) -> Trees:
-    """Each kind's `own` rate, scaled so that the mean over the `trees` of a guild's row is the guild's rate.
+def of_kinds(values: Float[Array, "*row kind member"], kinds: Sequence[int]) -> Float[Array, "*row _ member"]:
+    """These kinds, or the one entry that stands for all."""
+    if values.shape[-2] == 1 or list(kinds) == list(range(values.shape[-2])):
+        return values
+    if list(kinds) == list(range(kinds[0], kinds[-1] + 1)):
+        return values[..., kinds[0] : kinds[-1] + 1, :]
+    return materialize(values).at[..., jnp.array(kinds), :].get(mode="promise_in_bounds")
+
+
+def with_kinds(values: Any, kinds: Sequence[int], new: Float[Array, "*row _ member"], count: int) -> Array:
+    """`values`, of `count` kinds, with some replaced. A choice in every cell is quicker than an update."""
+    if len(kinds) == count:
+        return new
+    spread = of_kinds(materialize(new), [kinds.index(x) if x in kinds else 0 for x in range(count)])
+    chosen = jnp.array([[kind in kinds] for kind in range(count)])
+    return jnp.where(jnp.broadcast_to(chosen, (*new.shape[:-2], count, 1)), spread, values)
+
+
+def shared_out(grid: SizeGrid, of_guilds: Trees, own: Split, trees: Split) -> Split:
+    """The `own` rates of the `split` kinds, scaled so that the mean of a guild's row is the guild's rate.
 
     A tracked species then gains or loses on the rest of its guild, and the guild does what it would
     untracked. In a guild that is planted, each kind just has its own rate.
     """
-    of_guild, own = materialize(of_guild), materialize(jnp.broadcast_to(own, trees.shape) + 1e-9)
-    columns = list(jnp.unstack(of_guild, axis=1))
-    for guild in sorted(set(grid.guilds[max(grid.guilds) + 1 :])):
-        stems = {kind: trees[:, kind] + 1e-6 for kind, parent in enumerate(grid.guilds) if parent == guild}
-        mean = materialize(sum(x * own[:, kind] for kind, x in stems.items()) / sum(stems.values()))
-        for kind in stems:
-            scale = 1.0 if guild in grid.planted else columns[kind] / mean
-            columns[kind] = materialize(own[:, kind] * scale)
-    return materialize(jnp.stack(columns, 1))
+    parents, own, stems = [grid.guilds[x] for x in grid.split], materialize(own + 1e-9), trees + 1e-6
+    guilds, scales = sorted(set(parents)), []
+    for guild in guilds:
+        places = [at for at, parent in enumerate(parents) if parent == guild]
+        whole, count = (sum(x[:, at] for at in places) for x in (stems * own, stems))
+        scales.append(jnp.ones_like(count) if guild in grid.planted else of_guilds[:, guild] * count / whole)
+    return own * of_kinds(jnp.stack(materialize(scales), 1), [guilds.index(x) for x in parents])
 
 
 def area_by_row(grid: SizeGrid, trees: Trees) -> ByRow:
