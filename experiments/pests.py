@@ -8,7 +8,6 @@ approximation. To ship the results, copy all but scores.csv into jfm/data/distur
 
 import json
 import warnings
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,6 @@ import pandas as pd
 from _setup import arguments
 from jax.scipy.special import logsumexp
 from numpyro.distributions import HalfNormal, LogNormal, Normal
-from numpyro.infer import MCMC, NUTS, init_to_median
 from scipy.spatial import KDTree
 from scipy.special import roots_hermitenorm
 
@@ -29,8 +27,7 @@ from jfm.forest.observations.trees import as_listed, at_middle, at_start, fair_t
 from jfm.forest.pests import SHIPPED
 from jfm.forest.stands import site_values
 from jfm.inference.data import gather
-from jfm.inference.sampling.diagnostics import diagnose
-from jfm.inference.sampling.nuts import Sampler, Target, approximate_posterior
+from jfm.inference.sampling.nuts import Sampler, Target, approximate_posterior, sample
 from jfm.io.inventory.species import genus_of
 from jfm.models.pest import Epidemic
 
@@ -161,12 +158,12 @@ def outbreak(name, rows, plot, county, counties):
     rates = [
         numpyro.sample(x, LogNormal(np.log(y), sd)) for x, y in zip(Epidemic._fields, medians, strict=False)
     ]
-    warmth = numpyro.sample("warmth", Normal(0, 0.5)) if name == "hemlock-adelgid" else 0.0
+    warmth = numpyro.sample("warmth", Normal(0, 0.5)) if name != "ash-borer" else 0.0
     sds = [numpyro.sample(x, HalfNormal(0.7)) for x in ("stand_sd", "county_sd")]
     pest = Epidemic(*rates, warmth, numpyro.sample("delay", LogNormal(np.log(2), 0.7)), *sds)
     background = numpyro.sample("background", LogNormal(-0.3, 0.5))
     rows = jax.tree.map(lambda x: x.reshape(-1, 1, 1, 1, 1), rows)
-    temperatures = np.arange(2, 14.1, 0.5) if name == "hemlock-adelgid" else np.zeros(1)
+    temperatures = np.arange(3, 14.1, 0.5) if name != "ash-borer" else np.zeros(1)
     paces = pest.log_pace(temperatures.reshape(-1, 1, 1, 1, 1), own, shared)
     column = np.arange(paces[0].size).reshape(paces.shape[1:])
     column = column + column.size * abs(rows["temperature"][..., None] - temperatures).argmin(-1)
@@ -198,31 +195,11 @@ def fitted(name, rows, approximate):
     data = (name, columns(rows), plot, county, counties.to_numpy())
     if approximate:
         with jax.enable_x64(True):
-            found, diagnostics = (
-                approximate_posterior(Target.of(outbreak, *data), Sampler(chains=1, draws=DRAWS)).draws,
-                None,
-            )
+            found = approximate_posterior(Target.of(outbreak, *data), Sampler(chains=1, draws=DRAWS))
     else:
-        kernel = NUTS(
-            partial(outbreak, *data),
-            dense_mass=True,
-            max_tree_depth=5,
-            target_accept_prob=0.85,
-            init_strategy=init_to_median,
-        )
-        mcmc = MCMC(
-            kernel,
-            num_warmup=150,
-            num_samples=400,
-            num_chains=2,
-            chain_method="sequential",
-            progress_bar=False,
-        )
-        mcmc.run(jax.random.key(0))
-        found = jax.device_get(mcmc.get_samples(group_by_chain=True))
-        diagnostics = diagnose(found, int(mcmc.get_extra_fields()["diverging"].sum()))
-    draws = pd.DataFrame({"warmth": 0.0} | {key: x.ravel() for key, x in found.items()}, dtype=float)
-    return draws[[*Epidemic._fields, "background"]][:: max(len(draws) // DRAWS, 1)], diagnostics
+        found = sample(outbreak, *data, sampler=Sampler(chains=2, warmup=200, draws=1000), max_depth=6)
+    draws = pd.DataFrame({"warmth": 0.0} | {key: x.ravel() for key, x in found.draws.items()}, dtype=float)
+    return draws[[*Epidemic._fields, "background"]][:: max(len(draws) // DRAWS, 1)], found.diagnostics
 
 
 def predicted(draws, rows, rng):
@@ -262,7 +239,7 @@ def scores(rows, deaths, rng):
     }
 
 
-table, results, backgrounds, rng = arrivals(), {}, {}, np.random.default_rng(0)
+table, results, backgrounds, left_out, rng = arrivals(), {}, {}, {}, np.random.default_rng(0)
 table.to_csv(args.out / "arrivals.csv.gz", compression={"method": "gzip", "mtime": 0})
 trees = pd.concat(host_trees(), ignore_index=True)
 for name in args.pests.split(",") if args.pests else list(SHIPPED)[: 1 if args.quick else None]:
@@ -280,6 +257,9 @@ for name in args.pests.split(",") if args.pests else list(SHIPPED)[: 1 if args.q
         )
     deaths = pd.concat(parts)
     rows = rows.loc[deaths.index]
+    left_out[name] = rows.assign(county=name + rows["county"].astype(str)), deaths
+left_out["all three"] = [pd.concat(x, ignore_index=True) for x in zip(*left_out.values(), strict=True)]
+for name, (rows, deaths) in left_out.items():
     for label, kept in {"all": rows["trees"] > 0, "invaded": rows["end"] > 0}.items():
         results[name, label] = scores(rows[kept], deaths[kept], rng)
 (args.out / "background.json").write_text(json.dumps(backgrounds) + "\n")

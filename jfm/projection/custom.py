@@ -120,7 +120,7 @@ def _require_state(old: PyTree, new: PyTree, members: int) -> None:
             raise ValueError(f"{what} starts as whole numbers and becomes fractions. Start it from 0.0")
 
 
-def _called(name: str, forest: Forest, state: State, year: Drivers) -> PyTree:
+def _called(name: str, forest: Forest, state: State, year: Drivers, usual: Rates) -> PyTree:
     """What one of `Forest.custom` gives on its own, once its shapes are found right."""
     trees, part, members = state.trees, forest.custom[name], state.trees.shape[-1]
     if name in RATES:
@@ -132,7 +132,7 @@ def _called(name: str, forest: Forest, state: State, year: Drivers) -> PyTree:
     rates, shape = [], trees.shape
     if form is Rates:
         kinds = kinds_changed_by(part, forest.stands.layout)
-        rates = [Rates(*(of_kinds(x, kinds) for x in forest.at_site().rates(trees, year)))]
+        rates = [Rates(*(of_kinds(x, kinds) for x in usual))]
         shape = rates[0].growth.shape
     result = part(own, trees, *rates, year)
     if not isinstance(result, tuple) or len(result) != 2 or not isinstance(result[1], form):
@@ -152,12 +152,14 @@ def _called(name: str, forest: Forest, state: State, year: Drivers) -> PyTree:
     return result
 
 
-def calls(forest: Forest, state: State, drivers: Drivers, metrics: bool = True) -> dict[str, PyTree]:
+def calls(
+    forest: Forest, state: State, drivers: Drivers, rates: Rates, metrics: bool = True
+) -> dict[str, PyTree]:
     """What each of a user's functions gives in the first year, under the words that name it."""
     year, found = jax.tree.map(lambda x: x[0], drivers), {}
     for name in forest.custom:
         with blamed(title := _title(forest, name)):
-            found[title] = _called(name, forest, state, year)
+            found[title] = _called(name, forest, state, year, rates)
     for name in forest.metrics if metrics else ():
         with blamed(title := f"The metric {name!r}"):
             ready = forest.bound()
@@ -172,7 +174,8 @@ def calls(forest: Forest, state: State, drivers: Drivers, metrics: bool = True) 
 def check_calls(forest: Forest, state: State, drivers: Drivers, metrics: bool = True) -> None:
     """Check the shapes that a user's functions give. This computes nothing, so it works while tracing."""
     if forest.custom or (metrics and forest.metrics):
-        jax.eval_shape(lambda: calls(forest, state, drivers, metrics))
+        alike = Rates(*map(jnp.ones, [state.trees.shape] * 2 + [state.trees.shape[1:]] * 2))
+        jax.eval_shape(lambda: calls(forest, state, drivers, alike, metrics))
 
 
 def raise_fault(forest: Forest, fault: Any) -> None:

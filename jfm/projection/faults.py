@@ -20,7 +20,9 @@ def try_out(config: Config, batch: MemberInputs) -> str:
 
     def first_year(config: Config, batch: MemberInputs, factor: Float[Array, " member"]) -> PyTree:
         forest, state, drivers = build(config, batch)
-        return calls(forest, replace(state, trees=state.trees * factor[None, None]), drivers)
+        trees = state.trees * factor[None, None]
+        rates = forest.at_site().rates(trees, jax.tree.map(lambda x: x[0], drivers))
+        return calls(forest, replace(state, trees=trees), drivers, rates)
 
     ones = np.ones(len(batch.noise), np.float32)
     with jax.enable_x64(False):

@@ -1,6 +1,5 @@
 """A year's processes, one after another, and each one's share of the deaths."""
 
-import math
 from collections.abc import Mapping
 from functools import reduce
 from typing import Any, NamedTuple
@@ -81,7 +80,9 @@ def processed(
         if getattr(processes[name], "background", None) is not None
     ]
     if factors:
-        rates = rates._replace(mortality=materialize(rates.mortality * materialize(math.prod(factors))[None]))
+        rates = rates._replace(
+            mortality=materialize(rates.mortality * materialize(reduce(jnp.multiply, factors))[None])
+        )
     usual, states, added, valid = rates.mortality, {}, {}, Valid()
     for name, at in reach.items():
         old = Rates(*(of_kinds(x, at) for x in rates))

@@ -23,6 +23,7 @@ from jfm.models.forest.stand import (
     ByMember,
     SizeGrid,
     Trees,
+    moved_up,
     of_kinds,
     overtopping,
     rank_predictors,
@@ -248,9 +249,8 @@ class Dynamics(eqx.Module):
         alive = materialize(trees * (1 - rates.mortality))
         moving = upgrowth(rates.growth, self.grid.dbh[:, None, None], per_gap(self.grid)[:, None, None])
         leaving = materialize(alive * moving)
-        grown = alive - leaving + jnp.concatenate([recruits[None], leaving[:-1]])
+        grown = materialize(alive - leaving + moved_up(leaving, recruits))
         if fire is None:
-            return Change(trees, alive, materialize(grown), materialize(grown), None, leaving)
+            return Change(trees, alive, grown, grown, None, leaving)
         after = materialize(grown * (1 - self._burnt(materialize(fire))))
-        killed = materialize(materialize(grown) - after)
-        return Change(trees, alive, materialize(grown), after, killed, leaving)
+        return Change(trees, alive, grown, after, materialize(grown - after), leaving)

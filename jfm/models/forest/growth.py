@@ -1,5 +1,6 @@
 """Diameter growth and the move to the next row (Ma 2016, S2 and S4)."""
 
+import math
 from itertools import pairwise
 
 import jax
@@ -12,9 +13,31 @@ from jfm.models.forest.stand import SizeGrid
 Value = Float[Array, "..."]
 
 
+# The Chebyshev interpolant of (2^x - 1) / x from -0.5 to 0.5, lowest power first.
+_POWERS = (0.693147181, 0.24022349, 0.0555038101, 0.00966636852, 0.00133813025)
+
+
+@jax.custom_jvp
+def quick_exp(x: Value) -> Value:
+    """exp(x), about as exact as the precision allows, in half the steps that XLA takes."""
+    if x.dtype != jnp.float32:
+        return jnp.exp(x)
+    x = jnp.clip(x * math.log2(math.e), -126, 127)
+    whole = jnp.round(x)
+    part, (a, b, c, d, e) = x - whole, _POWERS
+    square = part * part
+    power = jax.lax.bitcast_convert_type(whole + (127 + 2.0**23), jnp.int32) << 23
+    return (
+        (1 + a * part) + square * ((b + c * part) + square * (d + e * part))
+    ) * jax.lax.bitcast_convert_type(power, x.dtype)
+
+
+quick_exp.defjvps(lambda change, value, _: change * value)
+
+
 def diameter_growth(linear: Value, link: str = "linear") -> Value:
     """g = max(η, 0) as in the paper, or exp(η) with the "log" link, in cm a year."""
-    return jnp.exp(linear) if link == "log" else jax.nn.relu(linear)
+    return quick_exp(linear) if link == "log" else jax.nn.relu(linear)
 
 
 def per_gap(grid: SizeGrid) -> Float[Array, " row"]:

@@ -154,16 +154,18 @@ class Forest(Accounts):
         if shares:
             reached = materialize(of_kinds(change.before, kinds) - of_kinds(change.alive, kinds))
             killed = {name: materialize(reached * x) for name, x in shares.items()}
-        deaths = dict.fromkeys(self.processes, nothing)
+        deaths: dict[str, Trees] = dict.fromkeys(self.processes, nothing)
         deaths |= {name: with_kinds(0, kinds, x, count) for name, x in killed.items()}
         deaths |= {BACKGROUND: jax.nn.relu(dead - sum(deaths.values())), FIRE: burnt}
+        events = [x for name, x in killed.items() if name in self._events]
+        gone = with_kinds(0, kinds, sum(events[1:], events[0]), count) if events else None
         if young is not None and year.fire is not None:
-            young = burnt_back(young, year.fire.burns())
-        if young is not None and (events := [x for name, x in killed.items() if name in self._events]):
-            gone = with_kinds(0, kinds, sum(events[1:], events[0]), count)
-            young = self.regrown(young, *materialize((change.grown + gone, burnt + gone)))
-        elif young is not None and year.fire is not None:
-            young = self.regrown(young, change.grown, burnt)
+            taken = (
+                (change.grown, burnt) if gone is None else materialize((change.grown + gone, burnt + gone))
+            )
+            young = self.regrown(burnt_back(young, year.fire.burns()), *taken)
+        elif young is not None and gone is not None:
+            young = self.regrown(young, change.before, materialize(gone))
         parts = {
             name: carried(own, change, layout.of(*tracks_of(self.parts[name])))
             for name, own in (state.parts | parts).items()

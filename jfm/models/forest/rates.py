@@ -16,7 +16,7 @@ from jfm.models.forest.mortality import death_probability, hazard
 from jfm.models.forest.recruitment import recruits
 from jfm.models.forest.stand import SizeGrid, Trees, of_kinds
 from jfm.models.forest.terms import Scaling, Term, over_rows, scaled, substitute
-from jfm.models.fusion import materialize, materialize_gradient
+from jfm.models.fusion import materialize
 
 RATES = ("growth", "mortality", "recruitment")
 """Those that a user can replace."""
@@ -273,4 +273,4 @@ def _value(rate: Any, name: str, x: GridPredictors) -> Trees:
     if not isinstance(rate, Linear):
         return _mapped(rate, x.unscaled(climate, by_size=name != "recruitment"))
     linear = rate.on_grid(x, climate)
-    return linked(rate.link, materialize_gradient(linear), None if rate.sd is None else rate.sd[None])
+    return linked(rate.link, materialize(linear), None if rate.sd is None else rate.sd[None])

@@ -131,4 +131,5 @@ def planted_among(young: Young, traits: Traits, planted: ByGuild) -> Young:
 
 def burnt_back(young: Young, burns: ByMember) -> Young:
     """A fire kills the tops of all young trees. Those of the second stage start again from their roots."""
-    return young + materialize(burns)[None, None] * _stages(len(young), young[1] - young[0], -young[1])
+    moved = _stages(len(young), young[1] - young[0], -young[1])
+    return materialize(young + materialize(burns)[None, None] * moved)

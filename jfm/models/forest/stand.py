@@ -6,6 +6,7 @@ loop vectorises.
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -133,13 +134,20 @@ def share_of_guild(grid: SizeGrid, trees: Trees) -> ByGuild | float:
     return materialize(areas / grid.pooled(areas))
 
 
+def moved_up(values: Trees, first: ByGuild | float) -> Trees:
+    """Each row gets the one below it. A choice in every cell is quicker than joining arrays."""
+    rows = jnp.arange(len(values))
+    below = jnp.asarray(values).at[jnp.maximum(rows - 1, 0)].get(mode="promise_in_bounds")
+    return jnp.where(rows[:, None, None] == 0, jnp.broadcast_to(first, values.shape), below)
+
+
 def of_kinds(values: Float[Array, "*row kind member"], kinds: Sequence[int]) -> Float[Array, "*row _ member"]:
     """These kinds, or the one entry that stands for all."""
     if values.shape[-2] == 1 or list(kinds) == list(range(values.shape[-2])):
         return values
     if list(kinds) == list(range(kinds[0], kinds[-1] + 1)):
         return values[..., kinds[0] : kinds[-1] + 1, :]
-    return materialize(values).at[..., jnp.array(kinds), :].get(mode="promise_in_bounds")
+    return materialize(jnp.asarray(values)).at[..., jnp.array(kinds), :].get(mode="promise_in_bounds")
 
 
 def with_kinds(values: Any, kinds: Sequence[int], new: Float[Array, "*row _ member"], count: int) -> Array:
@@ -157,13 +165,13 @@ def shared_out(grid: SizeGrid, of_guilds: Trees, own: Split, trees: Split) -> Sp
     A tracked species then gains or loses on the rest of its guild, and the guild does what it would
     untracked. In a guild that is planted, each kind just has its own rate.
     """
-    parents, own, stems = [grid.guilds[x] for x in grid.split], materialize(own + 1e-9), trees + 1e-6
-    guilds, scales = sorted(set(parents)), []
-    for guild in guilds:
+    parents, stems, scales = [grid.guilds[x] for x in grid.split], trees + 1e-6, {}
+    for guild in set(parents):
         places = [at for at, parent in enumerate(parents) if parent == guild]
-        whole, count = (sum(x[:, at] for at in places) for x in (stems * own, stems))
-        scales.append(jnp.ones_like(count) if guild in grid.planted else of_guilds[:, guild] * count / whole)
-    return own * of_kinds(jnp.stack(materialize(scales), 1), [guilds.index(x) for x in parents])
+        whole, count = (sum(x[:, at] for at in places) for x in (stems * (own + 1e-9), stems))
+        scales[guild] = jnp.ones_like(count) if guild in grid.planted else of_guilds[:, guild] * count / whole
+    scales = materialize(scales)
+    return (own + 1e-9) * materialize(jnp.concatenate([scales[x] for x in parents], 1)).reshape(own.shape)
 
 
 def area_by_row(grid: SizeGrid, trees: Trees) -> ByRow:
@@ -215,9 +223,10 @@ def stand_predictors(grid: SizeGrid, trees: Trees) -> dict[str, Float[Array, "#g
     overstorey = areas * grid.in_overstorey[:, None]
     basal_area, whole = (materialize(each.sum(0, keepdims=True)) for each in (overstorey, areas))
     tall = grid.in_overstorey[:, None]
-    group_area = guild_sum(grid.tree_areas[:, None] * tall, trees)
-    poles = guild_sum(
-        jnp.where(grid.dbh[:, None] < grid.diameters[grid.overstorey] + _POLE_WIDTH, tall, 0), trees
+    first = grid.overstorey
+    group_area = guild_sum(grid.tree_areas[first:, None], trees[first:])
+    poles = materialize(
+        trees[first : bisect_left(grid.diameters, grid.diameters[first] + _POLE_WIDTH)].sum(0)
     )
     overstorey_trees = materialize((by_row(trees) * tall).sum(0, keepdims=True))
     stems, density = (
@@ -236,7 +245,7 @@ def stand_predictors(grid: SizeGrid, trees: Trees) -> dict[str, Float[Array, "#g
         "log_all_poles": jnp.log(poles.sum(0, keepdims=True) + 15),
         "trees": stems,
         "log_trees": materialize(jnp.log(stems + 15)),
-        "log_saplings": materialize(jnp.log(grid.pooled(guild_sum(1 - tall, trees)) + 100)),
+        "log_saplings": materialize(jnp.log(grid.pooled(materialize(trees[:first].sum(0))) + 100)),
         "total_area": whole,
         "light": jnp.exp(-whole / 10),
         "density": density,
