@@ -28,7 +28,7 @@ from jfm.io.inventory.read import Inventory, read_inventory
 from jfm.io.kinds import InventoryLike, PlotsLike
 from jfm.io.options import ReadOptions
 from jfm.io.store import frame_dataset, read_store, write_store
-from jfm.io.systems import CLASS_WIDTHS, check_units, convert_table, from_metric, unit_in
+from jfm.io.systems import CLASS_WIDTHS, check_units, convert_table, diameter_class, from_metric, unit_in
 from jfm.io.tables.table import listing
 from jfm.io.units import ACRES_PER_HA, CM_PER_INCH, cross_section
 from jfm.models.forest.climate import USUAL_SITE_INDEX
@@ -126,7 +126,7 @@ class Cruise:
         if not keys or not set(keys) <= set(_BY):
             raise InputError(f"by is {by!r}. Choose from {', '.join(_BY)}.")
         name, width, cm = CLASS_WIDTHS[self.info["units"]]
-        trees = self.trees.assign(size=width * np.floor(self.trees["dbh_cm"] / cm + 0.5 + 1e-6).astype(int))
+        trees = self.trees.assign(size=width * diameter_class(self.trees["dbh_cm"], cm))
         share = trees["stand"].map(self.stands.set_index("stand")["area_share"]).astype(float)
         whole = trees.assign(stand=WHOLE, **{x: trees[x] * share for x in AMOUNTS.values()})
         parts = [
@@ -279,12 +279,6 @@ def cruise(
     info |= {name: money[name] for name in ("prices", "sawtimber_dbh", "sawtimber_top", "pulpwood_dbh")}
     info |= {"sources": inventory.sources | {"prices": valuation.prices.hash}, "warnings": notes}
     if inventory.map is not None:
-        shares, names = area_shares(inventory.plots), list(inventory.plots.index)
-        stands = stands_of_plots(inventory).to_numpy(str)
-        found = replace(
-            found,
-            map=inventory.map.as_dataset()
-            .assign(weight=("plot", shares), stand=("plot", stands))
-            .assign_coords(plot=names),
-        )
+        stored = inventory.map.as_dataset(inventory.plots.index, area_shares(inventory.plots))
+        found = replace(found, map=stored.assign(stand=("plot", stands_of_plots(inventory).to_numpy(str))))
     return replace(found, info=info)

@@ -11,6 +11,8 @@ from jfm.io.inventory.species import PAPER_GROUPS, genus_of, latin, paper_group
 # A species with this share of the basal area is a group, and a mixed group with over the second is split.
 _OWN_SHARE, _SPLIT_SHARE = 0.08, 0.3
 _MOST_OWN, _FEWEST_RECORDS = 5, 200
+# Fewer trees may all be young, so their species goes with a tall group, whose rates hold at every size.
+_FEWEST_TREES = 10
 # What a species must show to count as much as its genus: cm of growth, deaths, and tree records.
 _EVIDENCE = {"growth": 10.0, "death": 5.0, "stature": 10.0}
 # Species that grow fast also die young. To split by each apart would sort them by the chance in their net
@@ -41,6 +43,9 @@ def species_traits(inventory: Inventory) -> pd.DataFrame:
     table["largest_cm"] = sizes.quantile(0.95)
     tallness = table["largest_cm"] / live["dbh_cm"].quantile(0.95)
     table["stature"] = _shrunk(tallness * table["records"], table["records"], _EVIDENCE["stature"])
+    standing = live.groupby(["species", "plot", "year"]).size().groupby(["species", "plot"]).max()
+    rare = standing.groupby("species").sum()[table.index] < _FEWEST_TREES
+    table["stature"] = table["stature"].mask(rare, table["stature"].max())
 
     pairs = pairs.assign(years=pairs["year_end"] - pairs["year_start"], size=np.log2(pairs["dbh_start"]) // 1)
     for name, rows, amount in (

@@ -1,11 +1,13 @@
 """A map of stands as jfm keeps it, which needs no GIS library to store, draw or burn."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Integer
+from numpy.typing import ArrayLike
 
 from jfm.io.store import frame_dataset
 
@@ -34,14 +36,16 @@ class StandMap:
         pairs = self.edges[self.edges["touch"]].merge(own, left_on="first", right_on="polygon")
         return pairs.merge(own, left_on="second", right_on="polygon")[["index_x", "index_y"]].to_numpy(int)
 
-    def as_dataset(self) -> xr.Dataset:
+    def as_dataset(self, plots: Sequence[str], weights: ArrayLike) -> xr.Dataset:
+        """As a result of these plots stores it, with their shares of the area."""
         # Text of fixed width would give every outline the room of the longest.
         parts = [frame_dataset(getattr(self, x).drop(columns="geometry", errors="ignore")) for x in _FRAMES]
         named = [
             x.rename({"row": y, **{z: f"{y}_{z}" for z in x}}) for x, y in zip(parts, _FRAMES, strict=True)
         ]
         outlines = np.frombuffer("\n".join(self.polygons["geometry"]).encode(), np.uint8)
-        return xr.merge(named).assign(outlines=("byte", outlines))
+        stored = xr.merge(named).assign(outlines=("byte", outlines), weight=("plot", weights))
+        return stored.assign_coords(plot=list(plots))
 
     @staticmethod
     def from_dataset(stored: xr.Dataset) -> "StandMap":

@@ -110,3 +110,8 @@ def convert_table(
         table = table.assign(**{name: table[name] * factors for name in by_row})
         table["unit"] = table["unit"].map(lambda unit: unit_in(unit, units))
     return table.rename(columns=names)
+
+
+def diameter_class(dbh_cm: Any, width_cm: float) -> Any:
+    """The number of the class whose middle is nearest. A tree on an edge goes up, as crews round it."""
+    return (dbh_cm / width_cm + 0.5 + 1e-6).astype(int)

@@ -207,11 +207,7 @@ def matched_baseline(
         "sources": own.sources | {f"donors: {x}": y for x, y in others.sources.items()},
         "warnings": notes,
     }
-    stored = (
-        None
-        if own.map is None
-        else own.map.as_dataset().assign(weight=("plot", weights)).assign_coords(plot=list(ours.index))
-    )
+    stored = None if own.map is None else own.map.as_dataset(ours.index, weights)
     return MatchedBaseline(
         table, pd.DataFrame(by_plot), pd.DataFrame(pairs | {"change": each.ravel()}), balance, info, stored
     )

@@ -341,11 +341,7 @@ def map_of(experiment: Experiment) -> xr.Dataset | None:
     """What a result stores of its map."""
     if experiment.map is None:
         return None
-    stored = (
-        experiment.map.as_dataset()
-        .assign(weight=("plot", experiment.areas))
-        .assign_coords(plot=experiment.plots)
-    )
+    stored = experiment.map.as_dataset(experiment.plots, experiment.areas)
     if experiment.footprints is None:
         return stored
     chances = experiment.footprints.chances(experiment.settings.members, int(experiment.years[0]))

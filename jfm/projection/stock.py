@@ -14,7 +14,7 @@ from jfm.forest.tables import GROUP_NAMES
 from jfm.forest.timber.equations import shipped
 from jfm.forest.timber.mix import Mix
 from jfm.forest.timber.names import common_names
-from jfm.io.systems import CLASS_WIDTHS, convert_table
+from jfm.io.systems import CLASS_WIDTHS, convert_table, diameter_class
 from jfm.io.units import cross_section
 from jfm.models.forest.timber import M3_PER_CORD
 from jfm.models.forest.volume import MERCHANTABLE_CM
@@ -119,7 +119,7 @@ class _Year:
                 np.bincount(trees.entry, mass, count), 1e-30
             )
             own["biomass_t_ha"] = mass * each[trees.entry]
-        sizes = np.floor(trees.dbh / class_cm + 0.5 + 1e-6).astype(int)
+        sizes = diameter_class(trees.dbh, class_cm)
         joined = {
             name: np.append(x, found[name][small] * (name == "biomass_t_ha")) for name, x in own.items()
         }

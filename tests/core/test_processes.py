@@ -44,6 +44,38 @@ def run(inputs, observe=(), **changes):
     return core.simulate(replace(forest, **changes), state, drivers, observe, rewrite=False)
 
 
+class Blight(eqx.Module):
+    hosts_only: bool = eqx.field(static=True)
+    host: jax.Array | float = 1.0
+    tracks = ("white oak", "FG")
+    event = True
+
+    def bind(self, stands):
+        return self if self.hosts_only else replace(self, host=stands.select(*self.tracks)[:, None])
+
+    @property
+    def background(self):
+        return 1 - 0.5 * self.host * jnp.ones(1)
+
+    def init(self, trees):
+        return ()
+
+    def __call__(self, own, trees, rates, year):
+        left = 1 - 0.2 * self.host
+        return own, core.Rates(
+            rates.growth * left, 1 - (1 - rates.mortality) * left, rates.recruits * left, rates.regrowth
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("others", [{}, {"a": Hazard(0.05, ("white oak",))}])
+def test_a_process_of_hosts_only_equals_one_that_masks_the_rest(inputs, others):
+    masked, confined = (run(inputs, processes=others | {"blight": Blight(x)})[0] for x in (False, True))
+    assert masked.deaths["blight"].sum() > 1
+    for found, expected in zip(*map(jax.tree.leaves, (confined, masked)), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
+
+
 @pytest.mark.slow
 def test_a_process_sees_its_plot_its_calendar_its_draw_and_its_chance(stormy):
     last = stormy.state["part storm:last"].squeeze()

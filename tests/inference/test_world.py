@@ -8,6 +8,7 @@ import plain_world as plain
 import pytest
 
 import jfm
+from jfm.inference.grouping import species_traits
 from jfm.inference.long_run import plausible_range, warn_of_long_run
 from jfm.io.inventory.circles import circles_of
 
@@ -157,6 +158,24 @@ def test_any_latin_name_is_a_species_of_the_right_kind():
         "FG",
         "GS",
         "OA",
+    )
+
+
+def test_a_few_young_trees_do_not_make_a_species_small_however_often_they_are_measured():
+    sizes = {"Toona ciliata": [12] * 3, "Alphitonia whitei": [12] * 30, "Agathis robusta": [80] * 30}
+    first = (
+        pd.Series(sizes, name="dbh_cm")
+        .explode()
+        .rename_axis("species")
+        .reset_index()
+        .reset_index(names="tree")
+    )
+    visits = [first.assign(year=2000 + x, dbh_cm=first["dbh_cm"] + 0.2 * x) for x in range(12)]
+    traits = species_traits(jfm.read_inventory(pd.concat(visits).assign(plot="a", trees_per_ha=2)))
+    assert (
+        traits["stature"]["Toona ciliata"]
+        == traits["stature"]["Agathis robusta"]
+        > traits["stature"]["Alphitonia whitei"]
     )
 
 

@@ -22,6 +22,7 @@ from jfm.models.forest import (
     terms,
     volume,
 )
+from jfm.models.forest.growth import quick_exp
 
 SPEC = jfm.load_spec()
 
@@ -148,3 +149,11 @@ def test_noise_has_mean_one_and_a_heavy_tail_of_deaths():
         np.corrcoef(hazard_multiplier[1], hazard_multiplier[2])[0, 1]
     ) < 0.02
     assert (hazard_multiplier[0] > 5).mean() > 10 * stats.gamma(3.5, scale=1 / 3.5).sf(5)
+
+
+def test_the_quick_exponential_and_its_slope_are_exact_to_single_precision():
+    x = np.linspace(-8, 3, 20_001, dtype=np.float32)
+    for found in jax.jit(jax.vmap(jax.value_and_grad(quick_exp)))(x):
+        np.testing.assert_allclose(found, np.exp(x.astype(float)), rtol=1e-6)
+    low, high, missing = quick_exp(jnp.array([-1e4, 1e4, jnp.nan], jnp.float32))
+    assert 0 <= low < 1e-37 and high > 1e38 and np.isnan(missing)

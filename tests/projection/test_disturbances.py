@@ -105,6 +105,18 @@ def test_pressure_and_warmth_follow_a_plain_loop(tmp_path):
 
 
 @pytest.mark.slow
+def test_warming_speeds_the_adelgid_and_leaves_beech_bark_disease_alone():
+    forest, state, drivers = still(pest=["hemlock-adelgid@2000", "beech-bark@2000"], years=5, members=16)
+    usual, warm = (
+        last_trees(forest, state, replace(drivers, temperature=drivers.temperature + x)) for x in (0, 2)
+    )
+    hemlock, beech = map(forest.stands.select, ("Tsuga", "Fagus"))
+    assert warm[:, hemlock].sum() < 0.99 * usual[:, hemlock].sum()
+    assert usual[:, beech].sum() < state.trees[:, beech].sum()
+    np.testing.assert_allclose(warm[:, beech], usual[:, beech], rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_storms_come_at_their_interval_and_fell_by_size_and_species():
     forest, state, drivers = still(wind=4, years=1, members=4000, pest="none")
     oak, row = forest.stands.kinds.index("QL"), int(np.argmax(state.trees[:, 1, 0]))

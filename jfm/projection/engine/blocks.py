@@ -197,16 +197,17 @@ def run_members(
     With `xp=jnp` they stay on the device, and may end in spare members.
     """
 
-    def picked(lanes: Index, on_host: bool = True) -> Members:
-        if on_host:
-            return Members(_pick(members.stands, stand[lanes]), *_pick(members[1:], lanes))
+    def picked(lanes: Index) -> Members:
+        return Members(_pick(members.stands, stand[lanes]), *_pick(members[1:], lanes))
+
+    def picked_on_device(lanes: Index) -> Members:
         # Each stand crosses to an accelerator once. Padded to a power of two, few shapes are compiled.
         padded = _pick(members.stands, np.arange(1 << int(stand.max()).bit_length()))
         return Members(_pick_on_device(padded, stand[lanes]), *_pick(members[1:], lanes))
 
     def call(lanes: np.ndarray, own: int) -> PyTree:
         with jax.enable_x64(False):
-            inputs = picked(lanes.reshape(-1, block), devices.on_cpu())
+            inputs = (picked if devices.on_cpu() else picked_on_device)(lanes.reshape(-1, block))
             results = compiled(shared, inputs, np.int32(-(-own // block)))
         return jax.tree.map(lambda x: xp.asarray(x).reshape(*x.shape[:-2], -1), results)
 
