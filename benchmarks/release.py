@@ -26,7 +26,9 @@ for line in sys.stdin:
     print(flush=True)
 """
 CALLS = {
-    "32,768 members, basal area": "jfm.project(stand, fire='guyette', members=32768, metrics='basal_area')",
+    "32,768 members, basal area": (
+        "jfm.project(stand, climate='rcp85', fire='guyette', members=32768, metrics='basal_area')"
+    ),
     "200 stands, usual metrics": "jfm.project(stands, fire='guyette', harvest='partial:0.2', members=50)",
     "a plan": "jfm.optimize(stand, method='robust', climate='rcp45', fire='100', years=50)",
     "a fit": "jfm.fit(plots, prior='default')",

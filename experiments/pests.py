@@ -141,9 +141,9 @@ def pest_hazard(pest, rows, log_paces, column, onset):
 
 def quadrature(name):
     """Nodes and log weights of a county's error of arrival and pace, and of a stand's delay and pace."""
-    counts = (5, 2, 3, 2) if name == "ash-borer" else (2, 5, 1, 5)
+    counts = (5, 3, 3, 2) if name == "ash-borer" else (2, 5, 1, 5)
     rules = [roots_hermitenorm(count) for count in counts]
-    waits = np.asarray(Epidemic(*np.ones(7)).wait((np.arange(300) + 0.5) / 300), float)
+    waits = np.asarray(Epidemic(*np.ones(8)).wait((np.arange(300) + 0.5) / 300), float)
     rules[2] = waits.reshape(counts[2], -1).mean(1), np.ones(counts[2])
     return np.ix_(*(x for x, _ in rules)), np.ix_(*(np.log(x / x.sum()) for _, x in rules))
 
@@ -160,8 +160,10 @@ def outbreak(name, rows, plot, county, counties):
     ]
     warmth = numpyro.sample("warmth", Normal(0, 0.5)) if name != "ash-borer" else 0.0
     sds = [numpyro.sample(x, HalfNormal(0.7)) for x in ("stand_sd", "county_sd")]
+    # Ash also die of a borer that nobody has recorded yet.
+    sds.append(numpyro.sample("background_sd", HalfNormal(0.5)) if name == "ash-borer" else 0.0)
     pest = Epidemic(*rates, warmth, numpyro.sample("delay", LogNormal(np.log(2), 0.7)), *sds)
-    background = numpyro.sample("background", LogNormal(-0.3, 0.5))
+    background = numpyro.sample("background", LogNormal(-0.3, 0.5)) * pest.other_deaths(shared)
     rows = jax.tree.map(lambda x: x.reshape(-1, 1, 1, 1, 1), rows)
     temperatures = np.arange(3, 14.1, 0.5) if name != "ash-borer" else np.zeros(1)
     paces = pest.log_pace(temperatures.reshape(-1, 1, 1, 1, 1), own, shared)
@@ -198,8 +200,10 @@ def fitted(name, rows, approximate):
             found = approximate_posterior(Target.of(outbreak, *data), Sampler(chains=1, draws=DRAWS))
     else:
         found = sample(outbreak, *data, sampler=Sampler(chains=2, warmup=200, draws=1000), max_depth=6)
-    draws = pd.DataFrame({"warmth": 0.0} | {key: x.ravel() for key, x in found.draws.items()}, dtype=float)
-    return draws[[*Epidemic._fields, "background"]][:: max(len(draws) // DRAWS, 1)], found.diagnostics
+    draws = pd.DataFrame({key: x.ravel() for key, x in found.draws.items()}, dtype=float)
+    return draws.reindex(columns=[*Epidemic._fields, "background"], fill_value=0.0)[
+        :: max(len(draws) // DRAWS, 1)
+    ], found.diagnostics
 
 
 def predicted(draws, rows, rng):
@@ -212,19 +216,20 @@ def predicted(draws, rows, rng):
             paces = pest.log_pace(rows["temperature"].to_numpy(), scores[0, plot], scores[1, county])
             onset = rows["sd"].to_numpy() * scores[2, county] + pest.wait(rng.random(len(rows)))[plot]
             extra = hazard_of(pest, columns(rows), paces, np.arange(len(rows)), onset)
-            usual = background * rows["hazard"] * rng.gamma(1 / rows["patchiness"], rows["patchiness"])
+            usual = background * np.asarray(pest.other_deaths(scores[1, county])) * rows["hazard"]
+            usual *= rng.gamma(1 / rows["patchiness"], rows["patchiness"])
             yield rng.binomial(rows["trees"], -np.expm1(-usual - np.maximum(extra, 0)))
 
 
-def scores(rows, deaths, rng):
-    """Of the counties with ten hosts or more. Counts tie, so coverage is by randomised quantiles."""
+def scores(rows, deaths):
+    """Of the counties with ten hosts or more. Counts tie, so coverage is the mean over their tied ranks."""
     sums = rows.assign(without=-np.expm1(-rows["hazard"]) * rows["trees"]).groupby("county")
     sums = sums[["trees", "died", "without"]].sum().query("trees >= 10")
     deaths, died = (
         deaths.groupby(rows["county"]).sum().loc[sums.index].to_numpy(),
         sums["died"].to_numpy()[:, None],
     )
-    rank = (deaths < died).sum(1) + rng.random(len(died)) * (1 + (deaths == died).sum(1))
+    low, high = np.array([(deaths < died).sum(1), 1 + (deaths <= died).sum(1)]) / (deaths.shape[1] + 1)
     errors = {"error": deaths.mean(1) - sums["died"], "error_without": sums["without"] - sums["died"]}
     gain = errors["error_without"].abs() - errors["error"].abs()
     return {
@@ -235,7 +240,7 @@ def scores(rows, deaths, rng):
         "predicted_without": sums["without"].sum(),
         **{name: x.abs().mean() for name, x in errors.items()},
         "gain_se": gain.sem(),
-        "coverage_pct": 100 * (abs(rank / (deaths.shape[1] + 1) - 0.5) <= 0.45).mean(),
+        "coverage_pct": 100 * np.mean((high.clip(0.05, 0.95) - low.clip(0.05, 0.95)) / (high - low)),
     }
 
 
@@ -261,7 +266,7 @@ for name in args.pests.split(",") if args.pests else list(SHIPPED)[: 1 if args.q
 left_out["all three"] = [pd.concat(x, ignore_index=True) for x in zip(*left_out.values(), strict=True)]
 for name, (rows, deaths) in left_out.items():
     for label, kept in {"all": rows["trees"] > 0, "invaded": rows["end"] > 0}.items():
-        results[name, label] = scores(rows[kept], deaths[kept], rng)
+        results[name, label] = scores(rows[kept], deaths[kept])
 (args.out / "background.json").write_text(json.dumps(backgrounds) + "\n")
 results = pd.DataFrame(results).T.rename_axis(["pest", "counties_of"]).round(2)
 results.to_csv(args.out / "scores.csv")

@@ -4,11 +4,11 @@ import difflib
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from jfm.errors import InputError
 from jfm.forest.arrivals import FOLDER
@@ -38,7 +38,7 @@ _YEARS = (1800, 2300)
 _DRAWS = 200
 # The range of each number in a pest's file.
 _BOUNDS = dict.fromkeys(Epidemic._fields, (0, 10)) | {"warmth": (-1, 1), "delay": (0, 100)}
-_BOUNDS |= dict.fromkeys(("stand_sd", "county_sd"), (0, 2))
+_BOUNDS |= dict.fromkeys(("stand_sd", "county_sd", "background_sd"), (0, 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,9 @@ def _drawn(path: Path, key: str, given: Any, rng: np.random.Generator) -> np.nda
         raise InputError(
             f"{path}: {key} is {given!r}. Give a number from {low} to {high}, or [lowest, highest]."
         )
-    share = 0.5 + rng.permutation(ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)) / (2 * ndtri(0.95))
+    # SciPy's quantiles would be imported at the start of every run.
+    score = np.vectorize(NormalDist().inv_cdf)
+    share = 0.5 + rng.permutation(score((np.arange(_DRAWS) + 0.5) / _DRAWS)) / (2 * score(0.95))
     if ends[0] > 0:
         return ends[0] * (ends[-1] / ends[0]) ** share
     return np.clip(ends[0] + (ends[-1] - ends[0]) * share, low, high)

@@ -17,7 +17,7 @@ from jfm.models import rust
 from jfm.models.arrays import Array
 from jfm.models.forest.dynamics import Drivers, Rates
 from jfm.models.forest.processes import StandInfo
-from jfm.models.forest.random_effects import PERIOD_YEARS
+from jfm.models.forest.random_effects import PERIOD_YEARS, lognormal
 from jfm.models.forest.stand import ByGuild, ByMember, Trees, of_kinds
 from jfm.models.fusion import materialize
 
@@ -33,7 +33,8 @@ _ROOT_TINY = 1e-6
 class Epidemic(NamedTuple):
     """infection, spread, death: yearly hazards. warmth: the change in the logarithm of the pace for each °C.
     delay: the mean years from a county's first record to a stand's first infection.
-    stand_sd, county_sd: of the logarithm of the pace.
+    stand_sd, county_sd: of the logarithm of the pace. background_sd: between counties, of that of the hosts'
+    other deaths, which are many where the pace is high.
     """
 
     infection: Any
@@ -43,11 +44,15 @@ class Epidemic(NamedTuple):
     delay: Any
     stand_sd: Any
     county_sd: Any
+    background_sd: Any
 
     def log_pace(self, temperature: Any, stand_score: Any, county_score: Any) -> Array:
         random = self.stand_sd * stand_score + self.county_sd * county_score
         mean = self.warmth * (jnp.clip(temperature, *_FITTED_C) - _USUAL_C)
         return mean + random - (self.stand_sd**2 + self.county_sd**2) / 2
+
+    def other_deaths(self, county_score: Any) -> Array:
+        return lognormal(self.background_sd, county_score)
 
     def wait(self, uniform: Any) -> Array:
         """A stand's own delay, which has a Rayleigh distribution."""
@@ -110,8 +115,9 @@ class Pest(eqx.Module):
 
     @property
     def background(self) -> ByGuild:
-        assert self.stands is not None
-        return self.stands.site[f"{self.name} background"][None]
+        assert self.stands is not None and self.member is not None
+        usual = self.stands.site[f"{self.name} background"]
+        return (usual * self.member.epidemic.other_deaths(self.member.county))[None]
 
     def _score(self, begun: Array) -> ByMember:
         """One interval of a plot cannot show that its pace lasts, so each period has its own score."""
