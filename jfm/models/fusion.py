@@ -19,6 +19,7 @@ from jaxtyping import Float
 from jfm.models.arrays import Array
 
 Arrays = TypeVar("Arrays")
+Places = tuple[int | None, ...]
 
 CPU_BLOCK = 64
 """The members to run at once on a CPU, so that their arrays stay in a core's cache."""
@@ -56,6 +57,36 @@ def materialize_gradient(values: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 materialize_gradient.defjvp(lambda values, tangents: (values[0], materialize(tangents[0])))
+
+
+def _given(places: Places, axis: int, like: Array) -> Array:
+    return jnp.array([x is not None for x in places]).reshape(-1, *[1] * (like.ndim - 1 - axis))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _taken(values: Array, places: Places, axis: int) -> Array:
+    return jnp.take(values, jnp.array([x or 0 for x in places]), axis, mode="clip")
+
+
+@_taken.defjvp
+def _taken_slope(places: Places, axis: int, values: Any, tangents: Any) -> tuple[Array, Array]:
+    """Written as a scatter, so that the gradient is an index again."""
+    taken, (change,) = _taken(values[0], places, axis), tangents
+    targets = tuple(places.index(x) if x in places else None for x in range(change.shape[axis]))
+    change = jnp.where(jnp.broadcast_to(_given(targets, axis, change), change.shape), change, 0)
+    into = jnp.zeros_like(taken).at[(*[slice(None)] * axis, jnp.array([x or 0 for x in targets]))]
+    return taken, into.add(change, mode="promise_in_bounds")
+
+
+def picked(values: Array, places: Places, axis: int, others: Any = 0.0) -> Array:
+    """Those entries of an axis, none of them twice, and `others` where the place is None.
+
+    XLA vectorises this, and would not vectorise slices that are joined or updated.
+    """
+    taken = _taken(values, places, axis)
+    if None not in places:
+        return taken
+    return jnp.where(jnp.broadcast_to(_given(places, axis, taken), taken.shape), taken, others)
 
 
 def _accepted(options: dict[str, Any]) -> bool:

@@ -209,8 +209,9 @@ class Dynamics(eqx.Module):
         mortality = shared_out(grid, whole[1], own[1], stems)
         mortality = materialize(jnp.where(mortality > 1, 1, mortality))
         growth = shared_out(grid, whole[0], own[0], stems * (1 - mortality))
+        count = len(grid.guilds)
         return [
-            with_kinds(of_kinds(usual, grid.guilds), grid.split, split, len(grid.guilds))
+            with_kinds(with_kinds(0, sorted(set(grid.guilds)), usual, count), grid.split, split, count)
             for usual, split in zip(whole, (growth, mortality), strict=True)
         ]
 

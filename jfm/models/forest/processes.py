@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Bool, Float, Integer, PyTree
 from jfm.models.arrays import Array
 from jfm.models.forest.dynamics import Change, Drivers, Rates
 from jfm.models.forest.random_effects import Key, labelled_uniform
-from jfm.models.forest.stand import ByMember, SizeGrid, Trees, of_kinds
+from jfm.models.forest.stand import ByMember, SizeGrid, Trees, moved_up, of_kinds
 from jfm.models.fusion import materialize
 
 # A cell with far fewer trees/ha than this keeps its mean, which would otherwise be 0 / 0.
@@ -166,10 +166,9 @@ def carried(own: PyTree, change: Change, hosts: list[int]) -> PyTree:
 
         def one(means: Trees) -> Trees:
             moving = materialize(means * leaving)
-            arriving = jnp.concatenate([jnp.zeros_like(moving[:1]), moving[:-1]])
             # An empty row keeps its mean, and no gradient, which could grow there without bound.
             kept = means * alive + jax.lax.stop_gradient(means) * _TRACE
-            return materialize((kept - moving + arriving) / (grown + _TRACE))
+            return materialize((kept - moving + moved_up(moving, 0.0)) / (grown + _TRACE))
 
         return jnp.vectorize(one, signature="(r,k,m)->(r,k,m)")(materialize(means))
 

@@ -6,7 +6,6 @@ loop vectorises.
 """
 
 import math
-from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -16,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
 from jfm.models.arrays import Array
-from jfm.models.fusion import materialize
+from jfm.models.fusion import materialize, picked
 
 Trees = Float[Array, "row guild member"]
 ByMember = Float[Array, " member"]
@@ -134,29 +133,24 @@ def share_of_guild(grid: SizeGrid, trees: Trees) -> ByGuild | float:
     return materialize(areas / grid.pooled(areas))
 
 
-def moved_up(values: Trees, first: ByGuild | float) -> Trees:
-    """Each row gets the one below it. A choice in every cell is quicker than joining arrays."""
-    rows = jnp.arange(len(values))
-    below = jnp.asarray(values).at[jnp.maximum(rows - 1, 0)].get(mode="promise_in_bounds")
-    return jnp.where(rows[:, None, None] == 0, jnp.broadcast_to(first, values.shape), below)
+def moved_up(values: Trees, first: Any) -> Trees:
+    """Each row gets the one below it."""
+    return picked(values, (None, *range(len(values) - 1)), 0, jnp.broadcast_to(first, values.shape))
 
 
 def of_kinds(values: Float[Array, "*row kind member"], kinds: Sequence[int]) -> Float[Array, "*row _ member"]:
     """These kinds, or the one entry that stands for all."""
-    if values.shape[-2] == 1 or list(kinds) == list(range(values.shape[-2])):
+    if values.shape[-2] == 1:
         return values
     if list(kinds) == list(range(kinds[0], kinds[-1] + 1)):
         return values[..., kinds[0] : kinds[-1] + 1, :]
-    return materialize(jnp.asarray(values)).at[..., jnp.array(kinds), :].get(mode="promise_in_bounds")
+    return picked(materialize(values), tuple(kinds), values.ndim - 2)
 
 
 def with_kinds(values: Any, kinds: Sequence[int], new: Float[Array, "*row _ member"], count: int) -> Array:
-    """`values`, of `count` kinds, with some replaced. A choice in every cell is quicker than an update."""
-    if len(kinds) == count:
-        return new
-    spread = of_kinds(materialize(new), [kinds.index(x) if x in kinds else 0 for x in range(count)])
-    chosen = jnp.array([[kind in kinds] for kind in range(count)])
-    return jnp.where(jnp.broadcast_to(chosen, (*new.shape[:-2], count, 1)), spread, values)
+    """`values`, of `count` kinds, with some replaced."""
+    places = tuple(kinds.index(x) if x in kinds else None for x in range(count))
+    return new if len(kinds) == count else picked(materialize(new), places, new.ndim - 2, values)
 
 
 def shared_out(grid: SizeGrid, of_guilds: Trees, own: Split, trees: Split) -> Split:
@@ -223,10 +217,9 @@ def stand_predictors(grid: SizeGrid, trees: Trees) -> dict[str, Float[Array, "#g
     overstorey = areas * grid.in_overstorey[:, None]
     basal_area, whole = (materialize(each.sum(0, keepdims=True)) for each in (overstorey, areas))
     tall = grid.in_overstorey[:, None]
-    first = grid.overstorey
-    group_area = guild_sum(grid.tree_areas[first:, None], trees[first:])
-    poles = materialize(
-        trees[first : bisect_left(grid.diameters, grid.diameters[first] + _POLE_WIDTH)].sum(0)
+    group_area = guild_sum(grid.tree_areas[:, None] * tall, trees)
+    poles = guild_sum(
+        jnp.where(grid.dbh[:, None] < grid.diameters[grid.overstorey] + _POLE_WIDTH, tall, 0), trees
     )
     overstorey_trees = materialize((by_row(trees) * tall).sum(0, keepdims=True))
     stems, density = (
@@ -245,7 +238,7 @@ def stand_predictors(grid: SizeGrid, trees: Trees) -> dict[str, Float[Array, "#g
         "log_all_poles": jnp.log(poles.sum(0, keepdims=True) + 15),
         "trees": stems,
         "log_trees": materialize(jnp.log(stems + 15)),
-        "log_saplings": materialize(jnp.log(grid.pooled(materialize(trees[:first].sum(0))) + 100)),
+        "log_saplings": materialize(jnp.log(grid.pooled(guild_sum(1 - tall, trees)) + 100)),
         "total_area": whole,
         "light": jnp.exp(-whole / 10),
         "density": density,
