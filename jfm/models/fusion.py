@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
-from jaxtyping import Float
 
 from jfm.models.arrays import Array
 
@@ -48,15 +47,6 @@ def materialize(values: Arrays) -> Arrays:
         jax.tree.map(lambda x: x.reshape(1, *x.shape) if jnp.ndim(x) > 2 else x, values)
     )
     return jax.tree.map(lambda x, like: x.reshape(jnp.shape(like)), held, values)
-
-
-@jax.custom_jvp
-def materialize_gradient(values: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`values`, left to fuse with what uses them, while their gradient is held in memory."""
-    return values
-
-
-materialize_gradient.defjvp(lambda values, tangents: (values[0], materialize(tangents[0])))
 
 
 def _given(places: Places, axis: int, like: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, PyTree
 
 from jfm.models.arrays import Array
-from jfm.models.forest.dynamics import Drivers, Rates
+from jfm.models.forest.dynamics import Change, Drivers, Rates
 from jfm.models.forest.processes import Kinds, like, tracks_of
 from jfm.models.forest.stand import Trees, of_kinds, with_kinds
 from jfm.models.fusion import materialize
@@ -17,6 +17,7 @@ from jfm.models.fusion import materialize
 # What rounding may take a probability or a share out of its range by.
 _ROUNDING = 1e-5
 Valid = dict[str, Bool[Array, " member"]]
+Reached = Float[Array, "row reached member"]
 
 
 class Processed(NamedTuple):
@@ -29,7 +30,16 @@ class Processed(NamedTuple):
     parts: dict[str, PyTree]
     valid: Valid
     kinds: list[int]
-    shares: dict[str, Float[Array, "row reached member"]]
+    shares: dict[str, Reached]
+
+    def killed(self, change: Change) -> dict[str, Reached]:
+        if not self.shares:
+            return {}
+        dead = materialize(of_kinds(change.before, self.kinds) - of_kinds(change.alive, self.kinds))
+        return {name: materialize(dead * share) for name, share in self.shares.items()}
+
+    def among_all(self, trees: Reached) -> Trees:
+        return with_kinds(0, self.kinds, trees, len(self.rates.recruits))
 
 
 def within(values: Any, most: float = jnp.inf) -> Bool[Array, " #member"]:
@@ -46,13 +56,10 @@ def kinds_changed_by(process: Any, layout: Kinds) -> list[int]:
     return layout.of(*tracks_of(process)) if confined else list(range(len(layout.names)))
 
 
-def _surviving(mortality: Trees) -> Trees:
-    return jnp.maximum(1 - mortality, 1e-6)
-
-
-def _hazard(surviving: Trees) -> Trees:
+def _hazard(mortality: Trees, before: Trees | float = 0.0) -> Trees:
+    """What takes the probability of death from `before` to `mortality`."""
     # XLA would compute log1p one number at a time.
-    return -jnp.log(surviving)
+    return -jnp.log(jnp.maximum(1 - mortality, 1e-6) / jnp.maximum(1 - before, 1e-6))
 
 
 def _changed(old: Rates, new: Rates) -> dict[str, Array]:
@@ -72,17 +79,15 @@ def processed(
         return Processed(given, {}, {}, [], {})
     reach = {name: [kinds.index(kind) for kind in each] for name, each in reach.items()}
     rates = first = Rates(*(of_kinds(x, kinds) for x in given))
-    factors = [
-        with_kinds(
-            1, at, jnp.broadcast_to(processes[name].background, (len(at), trees.shape[-1])), len(kinds)
-        )
-        for name, at in reach.items()
-        if getattr(processes[name], "background", None) is not None
-    ]
+    factors = []
+    for name, at in reach.items():
+        if (factor := getattr(processes[name], "background", None)) is not None:
+            factors.append(
+                with_kinds(1, at, jnp.broadcast_to(factor, (len(at), trees.shape[-1])), len(kinds))
+            )
     if factors:
-        rates = rates._replace(
-            mortality=materialize(rates.mortality * materialize(reduce(jnp.multiply, factors))[None])
-        )
+        factor = materialize(reduce(jnp.multiply, factors))
+        rates = rates._replace(mortality=materialize(rates.mortality * factor[None]))
     usual, states, added, valid = rates.mortality, {}, {}, Valid()
     for name, at in reach.items():
         old = Rates(*(of_kinds(x, at) for x in rates))
@@ -92,10 +97,10 @@ def processed(
         states[name] = like(parts[name], own)
         if "mortality" in changed:
             changed["mortality"] = jnp.where(changed["mortality"] > 1, 1, changed["mortality"])
-            rise = _hazard(_surviving(changed["mortality"]) / _surviving(old.mortality))
+            rise = _hazard(changed["mortality"], old.mortality)
             added[name] = with_kinds(0, at, jax.nn.relu(rise), len(kinds))
         rates = _with(rates, at, changed)
     # A hazard too small for that logarithm still has its deaths.
-    whole = materialize(1 / sum(added.values(), _hazard(_surviving(usual)) + 1e-9))
+    whole = materialize(1 / sum(added.values(), _hazard(usual) + 1e-9))
     shares = {name: x * whole for name, x in added.items()}
     return Processed(_with(given, kinds, _changed(first, rates)), states, valid, kinds, shares)

@@ -12,7 +12,6 @@ from jfm.models.forest.stand import SizeGrid
 
 Value = Float[Array, "..."]
 
-
 # The Chebyshev interpolant of (2^x - 1) / x from -0.5 to 0.5, lowest power first.
 _POWERS = (0.693147181, 0.24022349, 0.0555038101, 0.00966636852, 0.00133813025)
 
@@ -26,10 +25,10 @@ def quick_exp(x: Value) -> Value:
     whole = jnp.round(x)
     part, (a, b, c, d, e) = x - whole, _POWERS
     square = part * part
+    series = (1 + a * part) + square * ((b + c * part) + square * (d + e * part))
+    # The sum's last bits hold the exponent of 2^whole, which the shift puts in its place.
     power = jax.lax.bitcast_convert_type(whole + (127 + 2.0**23), jnp.int32) << 23
-    return (
-        (1 + a * part) + square * ((b + c * part) + square * (d + e * part))
-    ) * jax.lax.bitcast_convert_type(power, x.dtype)
+    return series * jax.lax.bitcast_convert_type(power, x.dtype)
 
 
 quick_exp.defjvps(lambda change, value, _: change * value)

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 
 from jfm.models.arrays import Array
 from jfm.models.forest.accounts import Accounts, State, with_losses
-from jfm.models.forest.causes import Valid, processed, within
+from jfm.models.forest.causes import Processed, Valid, processed, within
 from jfm.models.forest.dynamics import Change, Drivers
 from jfm.models.forest.harvest import Cuts
 from jfm.models.forest.money import Salvage
 from jfm.models.forest.processes import Cut, StandInfo, carried, like, started, tracks_of
 from jfm.models.forest.rates import RATES, Fitted, Linear, parts_of
 from jfm.models.forest.sprouting import Regrowth, Traits, Young, burnt_back, planted_among
-from jfm.models.forest.stand import ByMember, Trees, of_kinds, stand_sum, with_kinds
+from jfm.models.forest.stand import ByMember, Trees, stand_sum
 from jfm.models.forest.yields import CHANGES
 from jfm.models.fusion import materialize
 
@@ -140,40 +140,37 @@ class Forest(Accounts):
         """The year up to its cut."""
         rates, young, arriving = self.rates(state.trees, year, state.ceiling), state.young, None
         valid = {name: within(x) for name, x in zip(RATES, rates, strict=False) if name in self.custom}
-        layout, nothing, count = self.stands.layout, jnp.zeros_like(state.trees), state.trees.shape[1]
-        rates, parts, held, kinds, shares = processed(
-            self.processes, layout, state.parts, state.trees, rates, year
-        )
-        state, mortality = self._checked(state, valid | held, year, rates.mortality)
+        done = processed(self.processes, self.stands.layout, state.parts, state.trees, rates, year)
+        state, mortality = self._checked(state, valid | done.valid, year, done.rates.mortality)
         if self.regrowth is not None and young is not None:
             regrowth, traits = self.regrowth
             young, arriving = regrowth.advance(self.grid, traits, young, state.trees, year.length)
-        change = self.transition(state.trees, rates._replace(mortality=mortality), year.fire, arriving)
-        dead, burnt = change.before - change.alive, nothing if change.killed is None else change.killed
-        killed = {}
-        if shares:
-            reached = materialize(of_kinds(change.before, kinds) - of_kinds(change.alive, kinds))
-            killed = {name: materialize(reached * x) for name, x in shares.items()}
-        deaths: dict[str, Trees] = dict.fromkeys(self.processes, nothing)
-        deaths |= {name: with_kinds(0, kinds, x, count) for name, x in killed.items()}
-        deaths |= {BACKGROUND: jax.nn.relu(dead - sum(deaths.values())), FIRE: burnt}
-        events = [x for name, x in killed.items() if name in self._events]
-        gone = with_kinds(0, kinds, sum(events[1:], events[0]), count) if events else None
-        if young is not None and year.fire is not None:
-            taken = (
-                (change.grown, burnt) if gone is None else materialize((change.grown + gone, burnt + gone))
-            )
-            young = self.regrown(burnt_back(young, year.fire.burns()), *taken)
-        elif young is not None and gone is not None:
-            young = self.regrown(young, change.before, materialize(gone))
+        change = self.transition(state.trees, done.rates._replace(mortality=mortality), year.fire, arriving)
         parts = {
-            name: carried(own, change, layout.of(*tracks_of(self.parts[name])))
-            for name, own in (state.parts | parts).items()
+            name: carried(own, change, self.stands.layout.of(*tracks_of(self.parts[name])))
+            for name, own in (state.parts | done.parts).items()
         }
+        state = replace(state, trees=change.after, parts=parts, young=young)
+        return change, self._after_deaths(state, change, done, year)
+
+    def _after_deaths(self, state: State, change: Change, done: Processed, year: Drivers) -> State:
+        """With the deaths and losses by cause, and the regrowth that follows a fire or an event."""
+        killed, dead, young = done.killed(change), change.before - change.alive, state.young
+        deaths: dict[str, Trees] = dict.fromkeys(self.causes, jnp.zeros_like(dead))
+        deaths |= {name: done.among_all(x) for name, x in killed.items()}
+        deaths[BACKGROUND] = jax.nn.relu(dead - sum(deaths[name] for name in killed))
         lost = {name: self._area_of(x) for name, x in killed.items()}
         lost[BACKGROUND] = jax.nn.relu(self._area_of(dead) - sum(lost.values()))
-        state = replace(with_losses(state, lost), trees=change.after, deaths=deaths, parts=parts, young=young)
-        return change, state
+        events = [x for name, x in killed.items() if name in self._events]
+        gone = done.among_all(sum(events[1:], events[0])) if events else None
+        if change.killed is not None:
+            deaths[FIRE] = change.killed
+        if young is not None and year.fire is not None:
+            stands = [x if gone is None else materialize(x + gone) for x in (change.grown, deaths[FIRE])]
+            young = self.regrown(burnt_back(young, year.fire.burns()), *stands)
+        elif young is not None and gone is not None:
+            young = self.regrown(young, change.before, materialize(gone))
+        return replace(with_losses(state, lost), deaths=deaths, young=young)
 
     def _ordered(self, harvests: dict, state: State, year: Drivers) -> tuple[Cut | None, dict, Valid]:
         """What these harvests ask for together, their states, and which held."""
