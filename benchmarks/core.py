@@ -1,7 +1,7 @@
 """`jfm.core.simulate` and its gradient under a user's plain `jax.jit`, against jfm's own tuned path.
 
 One example stand, 90 years of RCP8.5 with fire, for basal area, in float32. The tuned path has jfm's compiler
-options and runs small blocks of members, as `jfm.project` does. Times are processor seconds, since XLA's
+options and runs blocks of 128 members, as `jfm.project` does. Times are processor seconds, since XLA's
 default options may use a second core, and each ratio is the median of rounds in which the two take turns.
 """
 

@@ -20,7 +20,7 @@ from jfm.models.arrays import Array
 Arrays = TypeVar("Arrays")
 Places = tuple[int | None, ...]
 
-CPU_BLOCK = 64
+CPU_BLOCK = 128
 """The members to run at once on a CPU, so that their arrays stay in a core's cache."""
 
 # These are not a stable interface, so each is used only where the installed XLA takes it.

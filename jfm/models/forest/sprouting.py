@@ -80,7 +80,8 @@ class Regrowth(eqx.Module):
         lost, first, second = by_guild(materialize(jnp.concatenate([areas, traits.sprouts])), removed)
         sprouts = (first + (second - first) * self.sprouting_rules[None]) * self.sprouting_level[None]
         standing, pioneer = by_guild(materialize(areas), before)[0], traits.pioneer[:, None]
-        whole, banked = materialize(standing.sum(0, keepdims=True)), pioneer * share_of_guild(grid, before)
+        whole = materialize(standing.sum(0, keepdims=True))
+        banked = pioneer * share_of_guild(grid, before, standing)
         seeds = traits.seeding[:, None] * standing / (whole + 1e-6) + _SEED_BANK * banked + 1e-9
         seeds = materialize(seeds * (1 + pioneer * (self.flush_pioneers[None] - 1)))
         conifers = (seeds * traits.conifer[:, None]).sum(0, keepdims=True)

@@ -121,15 +121,15 @@ def stand_sum(values: Float[Array, "_ _ member"]) -> ByMember:
     return materialize(values.sum(1)).sum(0)
 
 
-def share_of_guild(grid: SizeGrid, trees: Trees) -> ByGuild | float:
-    """Each kind's share of its guild's new trees, which is its share of the basal area.
+def share_of_guild(grid: SizeGrid, trees: Trees, areas: ByGuild | None = None) -> ByGuild | float:
+    """Each kind's share of its guild's new trees, which is its share of the basal `areas`.
 
     Those of a guild that is absent are of no tracked species.
     """
     if not grid.tracks:
         return 1.0
     rest = jnp.array([[float(kind == guild)] for kind, guild in enumerate(grid.guilds)])
-    areas = guild_sum(grid.tree_areas[:, None], trees) + 1e-6 * rest
+    areas = (guild_sum(grid.tree_areas[:, None], trees) if areas is None else areas) + 1e-6 * rest
     return materialize(areas / grid.pooled(areas))
 
 

@@ -92,4 +92,4 @@ def for_sampling() -> jax.Device:
 
 def blocks_a_call() -> int:
     """A CPU runs a block in about a millisecond, so a call takes several, to spread its own cost."""
-    return 32 if on_cpu() else 1
+    return 16 if on_cpu() else 1
