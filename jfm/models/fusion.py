@@ -24,19 +24,15 @@ CPU_BLOCK = 128
 """The members to run at once on a CPU, so that their arrays stay in a core's cache."""
 
 # These are not a stable interface, so each is used only where the installed XLA takes it.
-_QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+# benchmarks/without.py shows what each one gains.
+_QUICK_COMPILING: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _CPU_OPTIONS = _QUICK_COMPILING | {
-    # With those two, these compile a year three times as fast, and its short loops run about as well.
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
     # The first pass would drop the marks before loops are fused. The second would split each loop between
     # threads, when every core already has a block of its own.
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     # The kernel library is quick at matrix products, but slower than a fused loop at short sums.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_enable_fast_min_max": True,
-    "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 
 
