@@ -19,7 +19,6 @@ ROOT = Path(__file__).resolve().parents[1]
 SET_UP = """
 import sys, warnings, jfm
 warnings.simplefilter("ignore")
-jfm.keep_compiled()
 stand, stands, plots = jfm.examples("oak-hickory"), jfm.simulate_plots(200), jfm.simulate_plots(60)
 for line in sys.stdin:
     eval(line)
