@@ -4,7 +4,6 @@ import difflib
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,15 +61,15 @@ class PestModel:
 
 def _drawn(path: Path, key: str, given: Any, rng: np.random.Generator) -> np.ndarray:
     """A pair of numbers is a 90% interval. It is lognormal if both are positive."""
+    from scipy.special import ndtri  # most runs need no such file, and are spared the import
+
     ends, (low, high) = given if isinstance(given, list) else [given], _BOUNDS[key]
     numbers = len(ends) in (1, 2) and all(type(x) in (int, float) and low <= x <= high for x in ends)
     if not numbers or ends[0] > ends[-1]:
         raise InputError(
             f"{path}: {key} is {given!r}. Give a number from {low} to {high}, or [lowest, highest]."
         )
-    # SciPy's quantiles would be imported at the start of every run.
-    score = np.vectorize(NormalDist().inv_cdf)
-    share = 0.5 + rng.permutation(score((np.arange(_DRAWS) + 0.5) / _DRAWS)) / (2 * score(0.95))
+    share = 0.5 + rng.permutation(ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)) / (2 * ndtri(0.95))
     if ends[0] > 0:
         return ends[0] * (ends[-1] / ends[0]) ** share
     return np.clip(ends[0] + (ends[-1] - ends[0]) * share, low, high)

@@ -76,8 +76,6 @@ def _widen(summary: Float[np.ndarray, "... 5"], error: np.ndarray) -> None:
 
 def with_sampling_error(experiment: Experiment, ensemble: Ensemble, sampled: bool) -> Errors | None:
     """The error of the mean of the stands, if it can be told. If `sampled`, it goes into `ensemble`."""
-    from scipy.special import ndtri
-
     if ensemble.stands is None or (len(experiment.plots) < 2 and experiment.points is None):
         return None
     errors = np.zeros(ensemble.stands.shape[:3])
@@ -93,6 +91,8 @@ def with_sampling_error(experiment: Experiment, ensemble: Ensemble, sampled: boo
             if sampled:
                 _widen(ensemble.stands[:, :, :, stands], own)
     if sampled:
+        from scipy.special import ndtri
+
         _widen(ensemble.summary, errors)
         # A member is off the same way in every scenario.
         count, rng = ensemble.members.shape[-1], np.random.default_rng([experiment.settings.seed, 2])
