@@ -20,7 +20,6 @@ from jfm.models.forest.dynamics import Drivers, Rates
 from jfm.models.forest.managed import BACKGROUND, FIRE, Forest
 from jfm.models.forest.processes import Cut, started
 from jfm.models.forest.rates import RATES, Fitted, at_site, in_a_year, leaves_by_path
-from jfm.models.forest.stand import of_kinds
 
 _NONE: Mapping[str, Any] = MappingProxyType({})
 
@@ -131,8 +130,7 @@ def _called(name: str, forest: Forest, state: State, year: Drivers, usual: Rates
     form: Any = Rates if name in forest.processes else Cut
     rates, shape = [], trees.shape
     if form is Rates:
-        kinds = kinds_changed_by(part, forest.stands.layout)
-        rates = [Rates(*(of_kinds(x, kinds) for x in usual))]
+        rates = [usual.of_kinds(kinds_changed_by(part, forest.stands.layout))]
         shape = rates[0].growth.shape
     result = part(own, trees, *rates, year)
     if not isinstance(result, tuple) or len(result) != 2 or not isinstance(result[1], form):

@@ -78,7 +78,7 @@ def processed(
     if not (kinds := sorted({kind for each in reach.values() for kind in each})):
         return Processed(given, {}, {}, [], {})
     reach = {name: [kinds.index(kind) for kind in each] for name, each in reach.items()}
-    rates = first = Rates(*(of_kinds(x, kinds) for x in given))
+    rates = first = given.of_kinds(kinds)
     factors = []
     for name, at in reach.items():
         if (factor := getattr(processes[name], "background", None)) is not None:
@@ -90,7 +90,7 @@ def processed(
         rates = rates._replace(mortality=materialize(rates.mortality * factor[None]))
     usual, states, added, valid = rates.mortality, {}, {}, Valid()
     for name, at in reach.items():
-        old = Rates(*(of_kinds(x, at) for x in rates))
+        old = rates.of_kinds(at)
         own, new = processes[name](parts[name], trees, old, year)
         changed = {x: materialize(like(getattr(old, x), y)) for x, y in _changed(old, new).items()}
         valid[name] = reduce(jnp.logical_and, map(within, changed.values()), jnp.ones_like(year.length, bool))

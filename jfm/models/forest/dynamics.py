@@ -102,6 +102,9 @@ class Rates(NamedTuple):
     recruits: ByGuild
     regrowth: ByGuild
 
+    def of_kinds(self, kinds: list[int]) -> "Rates":
+        return Rates(*(of_kinds(x, kinds) for x in self))
+
 
 class Unlisted(NamedTuple):
     """Trees that compete but are not followed, and 0 where new trees are not followed either."""
