@@ -24,7 +24,7 @@ from jfm.models.forest.processes import Kinds, StandInfo, like
 from jfm.models.forest.random_effects import PERIOD_YEARS, Key, RandomDraws, VarianceComponents, member_key
 from jfm.models.forest.rates import Linear, Multiplier, Rate, leaves_by_path, with_leaves
 from jfm.models.forest.sprouting import STAGES, Regrowth, Traits
-from jfm.models.forest.stand import ByGuild, ByMember, ByRow, SizeGrid, Trees, share_of_guild
+from jfm.models.forest.stand import ByGuild, ByMember, ByRow, SizeGrid, Trees, guild_sum, share_of_guild
 from jfm.models.forest.terms import Scaling, Term
 from jfm.models.forest.timber import Errors, Products, Timber, Wood
 from jfm.models.forest.volume import FittedVolume, PrintedVolume
@@ -268,7 +268,7 @@ def _first_trees(config: Config, batch: MemberInputs, forest: Forest, random: Ra
     stands, usual, grid = batch.stands, _usual_year(config, batch, random), config.grid
     if (weight := stands.estimated) is None:
         return stands.trees
-    shares = jnp.asarray(share_of_guild(grid, stands.trees))
+    shares = jnp.asarray(share_of_guild(grid, guild_sum(grid.tree_areas[:, None], stands.trees)))
 
     def mixed(saplings: Trees) -> Trees:
         return stands.trees + weight[:, None] * (saplings - stands.trees)
@@ -305,13 +305,11 @@ def _first_state(config: Config, batch: MemberInputs, forest: Forest, random: Ra
     stages, nothing = 2 if config.traits.shade is None else STAGES, jnp.zeros_like(trees[0])
     if young is not None:
         # The earlier run's model may have had other stages.
-        young = jnp.stack([*young, nothing, nothing][:stages])
+        young = (*young, nothing, nothing)[:stages]
     elif forest.regrowth is not None:
         stumps = jnp.zeros_like(trees) if batch.stands.stumps is None else batch.stands.stumps
         seedlings = nothing if batch.stands.seedlings is None else batch.stands.seedlings
-        young = forest.regrown(
-            jnp.stack([nothing, nothing, seedlings, nothing][:stages]), trees + stumps, stumps
-        )
+        young = forest.regrown((nothing, nothing, seedlings, nothing)[:stages], trees, stumps)
     return State(
         trees,
         year=config.years[0] - 1,

@@ -18,7 +18,6 @@ from jfm.forest.stands import row_below
 from jfm.models.arrays import Array
 from jfm.models.forest.climate import climate_predictors, site_predictors
 from jfm.models.forest.rates import linked
-from jfm.models.forest.recruitment import still_absent
 from jfm.models.forest.stand import (
     SizeGrid,
     Trees,
@@ -82,11 +81,10 @@ def rates_of(link: str, linear: np.ndarray, sd: Any = 1.0) -> tuple[np.ndarray, 
 @jax.jit
 def _measure(grid: SizeGrid, trees: Trees, *site: Array) -> Any:
     temperature, rain, site_index, absent, ceiling, age = site
-    predictors = stand_predictors(grid, trees) | climate_predictors(temperature[None], rain[None])
+    predictors = stand_predictors(grid, trees, absent) | climate_predictors(temperature[None], rain[None])
     full = filled(predictors["density"], predictors["moisture"])
     predictors |= site_predictors(temperature[None], site_index[None]) | {
         "thinning": thinning(full, ceiling[None], age[None]),
-        "wholly_absent": still_absent(grid, trees, absent),
     }
     return predictors, overtopping(grid, trees), ceiling_of(full[0])
 

@@ -17,12 +17,13 @@ from jfm.models.forest.fire import FireYear
 from jfm.models.forest.growth import per_gap, upgrowth
 from jfm.models.forest.random_effects import labelled_uniform
 from jfm.models.forest.rates import RATES, GridPredictors, Linear, at_site, in_a_year
-from jfm.models.forest.recruitment import ingrowth, sapling_stems, sapling_widths, saplings, still_absent
+from jfm.models.forest.recruitment import ingrowth, sapling_stems, sapling_widths, saplings
 from jfm.models.forest.stand import (
     ByGuild,
     ByMember,
     SizeGrid,
     Trees,
+    guild_sum,
     moved_up,
     of_kinds,
     overtopping,
@@ -174,9 +175,7 @@ class Dynamics(eqx.Module):
     def predictors(self, trees: Trees, year: Drivers, ceiling: ByMember | None = None) -> GridPredictors:
         """Without a `ceiling` the stand is at its start, and so does not thin."""
         trees = self._competing(trees)
-        stand = stand_predictors(self.grid, trees)
-        if self.absent is not None:
-            stand["wholly_absent"] = still_absent(self.grid, trees, self.absent)
+        stand = stand_predictors(self.grid, trees, self.absent)
         climates = climate_predictors(*self.normals.effective(year.temperature, year.precipitation))
         age = year.end.astype(trees.dtype) - 1 + year.length / 2
         full = filled(stand["density"], climates["moisture"][_OF_MORTALITY][None])
@@ -193,7 +192,8 @@ class Dynamics(eqx.Module):
         )
         recruiting = year.length if self.unlisted is None else year.length * self.unlisted.recruiting
         recruits = in_a_year(self.recruitment, "recruitment", x, recruiting[None, None])
-        recruits = jnp.broadcast_to(recruits[0] * share_of_guild(self.grid, trees), trees.shape[1:])
+        shares = share_of_guild(self.grid, guild_sum(self.grid.tree_areas[:, None], trees))
+        recruits = jnp.broadcast_to(recruits[0] * shares, trees.shape[1:])
         if not self.grid.overstorey:
             recruits = jnp.minimum(recruits, _MOST_ENTERING / tree_area(self.grid.diameters[0]))
         if self.tracked is None:

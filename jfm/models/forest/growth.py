@@ -21,7 +21,9 @@ def quick_exp(x: Value) -> Value:
     """exp(x), about as exact as the precision allows, in half the steps that XLA takes."""
     if x.dtype != jnp.float32:
         return jnp.exp(x)
-    x = jnp.clip(x * math.log2(math.e), -126, 127)
+    x = x * math.log2(math.e)
+    x = jnp.where(x < -126, -126, x)
+    x = jnp.where(x > 127, 127, x)
     whole = jnp.round(x)
     part, (a, b, c, d, e) = x - whole, _POWERS
     square = part * part

@@ -117,11 +117,12 @@ class Forest(Accounts):
         fault = jnp.zeros((2, members), jnp.int32) if state.fault is None else state.fault
         return replace(state, deaths=deaths, parts=parts, fault=fault if self.custom else None)
 
-    def regrown(self, young: Young, before: Trees, removed: Trees, gaps: Any = None) -> Young:
-        """`young`, with what follows when `removed` trees are taken from the stand `before`."""
-        assert self.regrowth is not None
+    def regrown(self, young: Young | None, left: Trees, removed: Trees, gaps: Any = None) -> Young | None:
+        """`young`, with what follows when `removed` trees are gone and others are `left`."""
+        if young is None or self.regrowth is None:
+            return None
         regrowth, traits = self.regrowth
-        return young + regrowth.after(self.grid, traits, before, removed, young, gaps)
+        return regrowth.after(self.grid, traits, young, left, removed, gaps)
 
     def _checked(self, state: State, valid: Valid, year: Drivers, values: Trees) -> tuple[State, Trees]:
         """With the first fault noted, and with NaN for the `values` of a member that has one.
@@ -155,21 +156,20 @@ class Forest(Accounts):
 
     def _after_deaths(self, state: State, change: Change, done: Processed, year: Drivers) -> State:
         """With the deaths and losses by cause, and the regrowth that follows a fire or an event."""
-        killed, dead, young = done.killed(change), change.before - change.alive, state.young
-        deaths: dict[str, Trees] = dict.fromkeys(self.causes, jnp.zeros_like(dead))
+        killed, young = done.killed(change), state.young
+        deaths: dict[str, Trees] = dict.fromkeys(self.causes, jnp.zeros_like(change.before))
         deaths |= {name: done.among_all(x) for name, x in killed.items()}
-        deaths[BACKGROUND] = jax.nn.relu(dead - sum(deaths[name] for name in killed))
+        deaths[BACKGROUND] = jax.nn.relu(change.before - change.alive - sum(deaths[name] for name in killed))
         lost = {name: self._area_of(x) for name, x in killed.items()}
-        lost[BACKGROUND] = jax.nn.relu(self._area_of(dead) - sum(lost.values()))
+        dead = self._area_of(change.before) - self._area_of(change.alive)
+        lost[BACKGROUND] = jax.nn.relu(dead - sum(lost.values()))
         events = [x for name, x in killed.items() if name in self._events]
         gone = done.among_all(sum(events[1:], events[0])) if events else None
-        if change.killed is not None:
-            deaths[FIRE] = change.killed
-        if young is not None and year.fire is not None:
-            stands = [x if gone is None else materialize(x + gone) for x in (change.grown, deaths[FIRE])]
-            young = self.regrown(burnt_back(young, year.fire.burns()), *stands)
-        elif young is not None and gone is not None:
-            young = self.regrown(young, change.before, materialize(gone))
+        if year.fire is not None and change.killed is not None:
+            deaths[FIRE], gone = change.killed, _both(gone, change.killed)
+            young = young and burnt_back(young, year.fire.burns())
+        if gone is not None:
+            young = self.regrown(young, change.after, materialize(gone))
         return replace(with_losses(state, lost), deaths=deaths, young=young)
 
     def _ordered(self, harvests: dict, state: State, year: Drivers) -> tuple[Cut | None, dict, Valid]:
@@ -207,17 +207,18 @@ class Forest(Accounts):
                 )
             felled = materialize(felled)
             timber = self.timber.totals(felled, basal_area, year.end)
-            young = None if state.young is None else self.regrown(state.young, trees, felled, own.gaps)
+            left = materialize(trees - felled)
+            young = self.regrown(state.young, left, felled, own.gaps)
             revenue = timber["value"] - jnp.where(stand_sum(felled) > 0, market.cost_per_entry, 0)
             if young is not None and self.regrowth is not None and planted is not None:
                 young = planted_among(young, self.regrowth[1], jnp.asarray(planted))
                 revenue -= market.cost_per_seedling * jnp.sum(planted, 0)
-            return trees - felled, {
+            return left, {
                 "young": young,
                 "volume": timber["volume"],
                 "board_feet": timber["board_feet"],
                 "revenue": revenue if own.cost is None else revenue - own.cost,
-                "removals": self._removals(felled, trees - felled) if CHANGES[0] in state.accounts else None,
+                "removals": self._removals(felled, left) if CHANGES[0] in state.accounts else None,
                 "carbon": None
                 if self.carbon is None
                 else self.carbon.felled(felled, self.timber.pulpwood(year.end)),
@@ -278,8 +279,8 @@ class Forest(Accounts):
         if order is not None and order.burn is not None and self.underburn is not None:
             burn = jnp.asarray(order.burn)
             killed = materialize(trees * self.underburn * burn[None, None])
-            young = None if young is None else self.regrown(burnt_back(young, burn), trees, killed)
-            trees, deaths = trees - killed, deaths | {FIRE: deaths[FIRE] + killed}
+            trees, deaths = materialize(trees - killed), deaths | {FIRE: deaths[FIRE] + killed}
+            young = self.regrown(young and burnt_back(young, burn), trees, killed)
             change = change._replace(killed=deaths[FIRE])
             burns = burn if burns is None else 1 - (1 - burns) * (1 - burn)
         if self.salvage is not None:

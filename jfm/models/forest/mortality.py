@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jfm.models.arrays import Array
+from jfm.models.forest.growth import quick_exp
 from jfm.models.fusion import materialize
 
 Value = Float[Array, "..."]
@@ -31,7 +32,7 @@ normal_cdf.defjvps(lambda change, _, x: change * normal_density(x))
 
 
 def normal_density(x: Value) -> Value:
-    return jnp.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
+    return quick_exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
 
 
 def hazard(linear: Value) -> Value:
@@ -42,13 +43,28 @@ def hazard(linear: Value) -> Value:
     return -jnp.log1p(-0.5 * jax.lax.erfc(-jnp.clip(linear, -20, 5) * math.sqrt(0.5)))
 
 
+@jax.custom_jvp
 def death_probability(linear: Value, exposure: Value) -> Value:
     """m = 1 - (1 - Φ(η))^u, with u the hazard multiplier times the years.
 
     Its Padé form spares a logarithm and an exponential in every cell. That is exact at u = 1, and
     within 1% of m while m is under 0.3.
     """
-    usual = materialize(normal_cdf(linear))
+    return _scaled(materialize(normal_cdf(linear)), exposure)[0]
+
+
+def _scaled(usual: Value, exposure: Value) -> tuple[Value, Value]:
+    """m from Φ, and its slope against Φ over u."""
     share = exposure * usual
     whole = 1 + (share - usual) / 2
-    return jnp.where(share < whole, share, whole) / whole
+    return jnp.where(share < whole, share, whole) / whole, jnp.where(share < whole, 1 / (whole * whole), 0)
+
+
+@death_probability.defjvp
+def _death_slopes(values: tuple[Value, Value], changes: tuple[Value, Value]) -> tuple[Value, Value]:
+    """Written out, since the chain rule would take five passes over the cells."""
+    (linear, exposure), (by_linear, by_exposure) = values, changes
+    usual = materialize(normal_cdf(linear))
+    deaths, slope = _scaled(usual, exposure)
+    change = exposure * normal_density(linear) * by_linear + usual * (1 - usual / 2) * by_exposure
+    return deaths, slope * change

@@ -264,7 +264,7 @@ def in_a_year(rate: Any, name: str, x: GridPredictors, multiplier: Array) -> Tre
         amount = _value(first, name, x) * multiplier
         return -jnp.expm1(-amount) if of_deaths else amount
     if of_deaths:
-        return death_probability(materialize(first.on_grid(x, climate)), multiplier)
+        return death_probability(first.on_grid(x, climate), multiplier)
     return _value(first, name, x) * multiplier
 
 
@@ -273,4 +273,4 @@ def _value(rate: Any, name: str, x: GridPredictors) -> Trees:
     if not isinstance(rate, Linear):
         return _mapped(rate, x.unscaled(climate, by_size=name != "recruitment"))
     linear = rate.on_grid(x, climate)
-    return linked(rate.link, materialize(linear), None if rate.sd is None else rate.sd[None])
+    return linked(rate.link, linear, None if rate.sd is None else rate.sd[None])

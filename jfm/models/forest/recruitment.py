@@ -6,23 +6,15 @@ from jaxtyping import Float
 
 from jfm.models.arrays import Array
 from jfm.models.forest.mortality import normal_cdf, normal_density
-from jfm.models.forest.stand import ByGuild, SizeGrid, Trees, guild_sum
+from jfm.models.forest.stand import ByGuild, SizeGrid, Trees
 
 # Stems per cm of diameter fall about as D^-1.5 between 2.54 and 12.7 cm on FIA's sapling plots.
 _SAPLING_EXPONENT = -1.5
-# The hectares on which an FIA plot tallies saplings, and larger trees.
-_SEARCHED = (0.0054, 0.0672)
 
 
 def recruits(score: ByGuild, sd: ByGuild) -> ByGuild:
     """R = σ (z Φ(z) + φ(z)), trees/ha a year: the mean of a normal with mean σz, censored at zero."""
     return sd * jax.nn.relu(score * normal_cdf(score) + normal_density(score))
-
-
-def still_absent(grid: SizeGrid, trees: Trees, at_start: ByGuild) -> ByGuild:
-    """A guild stays absent only with the chance that a plot would miss all its trees, exp(-their count)."""
-    searched = jnp.where(grid.in_overstorey > 0, _SEARCHED[1], _SEARCHED[0])
-    return jnp.minimum(at_start, jnp.exp(-grid.pooled(guild_sum(searched[:, None], trees))))
 
 
 def ingrowth(linear: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -14,7 +14,7 @@ from jfm.models.arrays import Array
 from jfm.models.forest.stand import ByGuild, ByMember, SizeGrid, Trees, area_by_row, by_guild, share_of_guild
 from jfm.models.fusion import materialize
 
-Young = Float[Array, "stage guild member"]
+Young = tuple[ByGuild, ...]
 """Trees/ha under the first row: seedlings, those about to reach it, `ADVANCE` and `IN_GAPS`."""
 ADVANCE, IN_GAPS, STAGES = 2, 3, 4
 
@@ -32,12 +32,6 @@ _RELEASED, _FADING = 0.2, 0.05
 _EDGE = 0.25
 # Planting comes with weeding, which at this many seedlings/ha leaves 1/e of the natural regrowth.
 _WEEDED = 300.0
-
-
-def _stages(count: int, *parts: ByGuild) -> Young:
-    """As a stack, which XLA would not vectorise. Stages that are not given are empty."""
-    marks = jnp.eye(count, dtype=parts[0].dtype)[:, :, None, None]
-    return materialize(sum(materialize(x)[None] * mark for x, mark in zip(parts, marks, strict=False)))  # type: ignore[return-value]
 
 
 class Traits(eqx.Module):
@@ -70,18 +64,20 @@ class Regrowth(eqx.Module):
         self,
         grid: SizeGrid,
         traits: Traits,
-        before: Trees,
+        young: Young,
+        left: Trees,
         removed: Trees,
-        young: Young | None = None,
         gaps: ByMember | None = None,
     ) -> Young:
-        """What `young` gains when `removed` trees are taken from the stand `before`, a share in `gaps`."""
+        """`young`, once `removed` trees are gone, a share of them in `gaps`, and others are `left`."""
         areas = jnp.broadcast_to(grid.tree_areas[None, :, None], (1, *traits.sprouts.shape[1:]))
         lost, first, second = by_guild(materialize(jnp.concatenate([areas, traits.sprouts])), removed)
         sprouts = (first + (second - first) * self.sprouting_rules[None]) * self.sprouting_level[None]
-        standing, pioneer = by_guild(materialize(areas), before)[0], traits.pioneer[:, None]
+        small = jnp.broadcast_to(1 - grid.in_overstorey[None, :, None], areas.shape)
+        shelter, saplings = by_guild(materialize(jnp.concatenate([areas, small])), left)
+        standing, pioneer = shelter + lost, traits.pioneer[:, None]
         whole = materialize(standing.sum(0, keepdims=True))
-        banked = pioneer * share_of_guild(grid, before, standing)
+        banked = pioneer * share_of_guild(grid, standing)
         seeds = traits.seeding[:, None] * standing / (whole + 1e-6) + _SEED_BANK * banked + 1e-9
         seeds = materialize(seeds * (1 + pioneer * (self.flush_pioneers[None] - 1)))
         conifers = (seeds * traits.conifer[:, None]).sum(0, keepdims=True)
@@ -89,48 +85,44 @@ class Regrowth(eqx.Module):
         seeds = materialize(seeds + banked * lacking)
         opening = materialize(lost.sum(0, keepdims=True)) / (whole + _SMALL_STAND)
         flush = materialize(self.flush_stems[None] * opening / materialize(seeds.sum(0, keepdims=True)))
-        if traits.shade is None or young is None:
-            return _stages(2, flush * seeds, sprouts)
-        left, released = materialize(jax.nn.relu(standing - lost)), _RELEASED * young[ADVANCE]
-        there = materialize((before - removed)[: grid.overstorey].sum(0)) + released
-        room = materialize(jnp.exp(-there.sum(0, keepdims=True) / _STOCKED))
+        if traits.shade is None:
+            return materialize((young[0] + flush * seeds, young[1] + sprouts))
+        released, cover = _RELEASED * young[ADVANCE], materialize(shelter.sum(0, keepdims=True))
+        room = materialize(jnp.exp(-(saplings + released).sum(0, keepdims=True) / _STOCKED))
         # The trees that are left seed the ground, most of all where half of them are gone.
-        shelter = materialize(left.sum(0, keepdims=True))
-        light = materialize(jnp.exp(-traits.shade[:, None] * shelter / self.regrowth_shade[None]))
+        light = materialize(jnp.exp(-traits.shade[:, None] * cover / self.regrowth_shade[None]))
         seeded = materialize(self.flush_stems[None] * 4 * opening / (whole + _SMALL_STAND) / _RELEASED)
-        seeded = seeded * left * traits.seeding[:, None] * light * room - young[ADVANCE] * opening
-        flush, sprouts, share = (
-            flush * seeds,
-            sprouts + released * opening,
-            0.0 if gaps is None else gaps[None],
-        )
-        return _stages(
-            STAGES, flush * room * (1 - share), sprouts * (1 - share), seeded, (flush + sprouts) * share
-        )
+        seeded = seeded * shelter * traits.seeding[:, None] * light * room - young[ADVANCE] * opening
+        flush, sprouts = flush * seeds, sprouts + released * opening
+        share = 0.0 if gaps is None else gaps[None]
+        gains = flush * room * (1 - share), sprouts * (1 - share), seeded, (flush + sprouts) * share
+        return materialize(tuple(x + gain for x, gain in zip(young, gains, strict=True)))
 
     def advance(
         self, grid: SizeGrid, traits: Traits, young: Young, trees: Trees, length: ByMember
     ) -> tuple[Young, ByGuild]:
         """The young trees `length` years on, and those that reach the first row. Shade kills the rest."""
-        areas, pace = area_by_row(grid, trees), jnp.minimum(2 * length / self.regrowth_years, 1)[None]
+        areas, pace = (
+            area_by_row(grid, trees),
+            materialize(jnp.minimum(2 * length / self.regrowth_years, 1))[None],
+        )
         shade, first, second = areas.sum(0)[None], young[0] * pace, young[1] * pace
+        waiting = young[0] - first, young[1] + (first - second)
         if traits.shade is None:
-            return young + _stages(2, -first, first - second), second * jnp.exp(
-                -shade / self.regrowth_shade[None]
-            )
+            return waiting, second * jnp.exp(-shade / self.regrowth_shade[None])
         shade += (traits.shade[:, None] - 1) * materialize(areas[grid.overstorey :].sum(0))[None]
         edge = materialize(jnp.exp(-_EDGE * shade / self.regrowth_shade[None]))
         faded, opened = young[ADVANCE] * _FADING * length[None], young[IN_GAPS] * pace / 2
         arriving = second * edge ** int(1 / _EDGE) + opened * edge
-        return young + _stages(STAGES, -first, first - second, -faded, -opened), arriving
+        return (*waiting, young[ADVANCE] - faded, young[IN_GAPS] - opened), arriving
 
 
 def planted_among(young: Young, traits: Traits, planted: ByGuild) -> Young:
-    weeded = young if traits.shade is None else young * jnp.exp(-planted.sum(0) / _WEEDED)[None, None]
-    return weeded + _stages(len(young), planted)
+    spared = 1.0 if traits.shade is None else jnp.exp(-planted.sum(0) / _WEEDED)[None]
+    return young[0] * spared + planted, *(x * spared for x in young[1:])
 
 
 def burnt_back(young: Young, burns: ByMember) -> Young:
     """A fire kills the tops of all young trees. Those of the second stage start again from their roots."""
-    moved = _stages(len(young), young[1] - young[0], -young[1])
-    return materialize(young + materialize(burns)[None, None] * moved)
+    (first, second, *rest), burns = young, materialize(burns)[None]
+    return first + burns * (second - first), second - burns * second, *rest

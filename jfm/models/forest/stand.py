@@ -27,6 +27,8 @@ Diameter = TypeVar("Diameter")
 # Trees larger than this are too rare to say how rates change further (cm).
 _LARGEST_RATED = 110.0
 _POLE_WIDTH = 4.0
+# The hectares on which an FIA plot tallies saplings, and larger trees.
+_SEARCHED = (0.0054, 0.0672)
 # Up to this many terms XLA keeps a sum in one loop, which beats a call to a matrix product.
 _SHORT_SUM = 32
 
@@ -121,7 +123,7 @@ def stand_sum(values: Float[Array, "_ _ member"]) -> ByMember:
     return materialize(values.sum(1)).sum(0)
 
 
-def share_of_guild(grid: SizeGrid, trees: Trees, areas: ByGuild | None = None) -> ByGuild | float:
+def share_of_guild(grid: SizeGrid, areas: ByGuild) -> ByGuild | float:
     """Each kind's share of its guild's new trees, which is its share of the basal `areas`.
 
     Those of a guild that is absent are of no tracked species.
@@ -129,7 +131,7 @@ def share_of_guild(grid: SizeGrid, trees: Trees, areas: ByGuild | None = None) -
     if not grid.tracks:
         return 1.0
     rest = jnp.array([[float(kind == guild)] for kind, guild in enumerate(grid.guilds)])
-    areas = (guild_sum(grid.tree_areas[:, None], trees) if areas is None else areas) + 1e-6 * rest
+    areas = areas + 1e-6 * rest
     return materialize(areas / grid.pooled(areas))
 
 
@@ -211,22 +213,26 @@ def size_predictors(dbh: Float[ArrayLike, "*tree"]) -> dict[str, Float[Array, "*
     }
 
 
-def stand_predictors(grid: SizeGrid, trees: Trees) -> dict[str, Float[Array, "#guild member"]]:
-    """Everything an equation may ask of the stand. What none asks for is never computed."""
+def stand_predictors(
+    grid: SizeGrid, trees: Trees, absent: ByGuild | None = None
+) -> dict[str, Float[Array, "#guild member"]]:
+    """Everything an equation may ask of the stand. What none asks for is never computed.
+
+    A guild that was `absent` stays so only with the chance that a plot would miss all its trees.
+    """
     areas = area_by_row(grid, trees)
     overstorey = areas * grid.in_overstorey[:, None]
     basal_area, whole = (materialize(each.sum(0, keepdims=True)) for each in (overstorey, areas))
     tall = grid.in_overstorey[:, None]
-    group_area = guild_sum(grid.tree_areas[:, None] * tall, trees)
+    weights = jnp.broadcast_arrays(grid.tree_areas[:, None] * tall, grid.growing_space, tall, 1 - tall)
+    group_area, space, large, small = by_guild(materialize(jnp.stack(weights)), trees)
     poles = guild_sum(
         jnp.where(grid.dbh[:, None] < grid.diameters[grid.overstorey] + _POLE_WIDTH, tall, 0), trees
     )
     overstorey_trees = materialize((by_row(trees) * tall).sum(0, keepdims=True))
-    stems, density = (
-        grid.pooled(trees.sum(0)),
-        materialize(guild_sum(grid.growing_space, trees).sum(0, keepdims=True)),
-    )
-    return {
+    stems, density = grid.pooled(large + small), materialize(space.sum(0, keepdims=True))
+    missed = jnp.exp(-grid.pooled(_SEARCHED[0] * small + _SEARCHED[1] * large))
+    return ({} if absent is None else {"wholly_absent": jnp.minimum(absent, missed)}) | {
         "basal_area": basal_area,
         "log_basal_area": jnp.log(basal_area + 1),
         "crowding": jax.nn.relu(basal_area - 45),
@@ -238,7 +244,7 @@ def stand_predictors(grid: SizeGrid, trees: Trees) -> dict[str, Float[Array, "#g
         "log_all_poles": jnp.log(poles.sum(0, keepdims=True) + 15),
         "trees": stems,
         "log_trees": materialize(jnp.log(stems + 15)),
-        "log_saplings": materialize(jnp.log(grid.pooled(guild_sum(1 - tall, trees)) + 100)),
+        "log_saplings": materialize(jnp.log(grid.pooled(small) + 100)),
         "total_area": whole,
         "light": jnp.exp(-whole / 10),
         "density": density,

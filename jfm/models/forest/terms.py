@@ -59,6 +59,5 @@ def over_rows(equation: Equation, rows: Predictors) -> Float[Array, "row guild m
     parts = []
     for term, slope in equation.items():
         factor = math.prod(rows[name] for name in term)
-        # Multiplied out first, or the gradient's sum over rows would not vectorise.
-        parts.append(slope[None] * (materialize(factor) if len(term) > 1 else factor))
-    return sum(parts[1:], parts[0])
+        parts.append(slope[:, None] * (factor.swapaxes(0, 1) if term else 1))
+    return materialize(sum(parts[1:], parts[0])).swapaxes(0, 1)

@@ -137,9 +137,8 @@ def projection(metrics: tuple[str, ...], keep_state: bool) -> Callable[..., PyTr
         between = [] if config.table_years is None else [trees[config.table_years]]
         if config.cut_years is not None:
             between += cut_and_left(felled[config.cut_years], trees[config.cut_years])
-        state = {
-            name: getattr(last, name) for name in ("trees", "litter", "young", "ceiling")
-        } | last.accounts
+        state = {name: getattr(last, name) for name in ("trees", "litter", "ceiling")} | last.accounts
+        state["young"] = last.young and jnp.stack(last.young)
         for name, own in last.parts.items():
             state |= {f"part {name}:{path}": x for path, x in leaves_by_path(own).items()}
         return (
