@@ -307,9 +307,10 @@ def _first_state(config: Config, batch: MemberInputs, forest: Forest, random: Ra
         # The earlier run's model may have had other stages.
         young = (*young, nothing, nothing)[:stages]
     elif forest.regrowth is not None:
-        stumps = jnp.zeros_like(trees) if batch.stands.stumps is None else batch.stands.stumps
         seedlings = nothing if batch.stands.seedlings is None else batch.stands.seedlings
-        young = forest.regrown((nothing, nothing, seedlings, nothing)[:stages], trees, stumps)
+        young = (nothing, nothing, seedlings, nothing)[:stages]
+        if batch.stands.stumps is not None:
+            young = forest.regrown(young, trees, batch.stands.stumps)
     return State(
         trees,
         year=config.years[0] - 1,

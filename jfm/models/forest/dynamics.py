@@ -153,7 +153,7 @@ class Dynamics(eqx.Module):
         rates = {x: at_site(getattr(self, x), self.grid, self.site) for x in (*RATES, "ingrowth", "saplings")}
         if self.grid.tracks:
             rates["tracked"] = [
-                [at_site(x, self.grid, site, kinds) for x in (self.growth, self.mortality)]
+                [at_site(x, self.grid.of_kinds(kinds), site) for x in (self.growth, self.mortality)]
                 for kinds, site in self._apart
             ]
         return replace(self, **rates)
@@ -162,7 +162,8 @@ class Dynamics(eqx.Module):
     def _apart(self) -> list[tuple[list[int], dict[str, Array]]]:
         """The kinds and the site of the whole guilds, and of the `split` kinds with their own effects."""
         own = self.site | {name: self.site[own] for name, own in OWN_EFFECTS.items()}
-        return [(sorted(set(self.grid.guilds)), self.site), (self.grid.split, own)]
+        parts = (sorted(set(self.grid.guilds)), self.site), (self.grid.split, own)
+        return [(kinds, {name: of_kinds(x, kinds) for name, x in site.items()}) for kinds, site in parts]
 
     def _competing(self, trees: Trees) -> Trees:
         return trees if self.unlisted is None else trees + self.unlisted.trees

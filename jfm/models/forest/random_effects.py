@@ -42,8 +42,7 @@ def _bits(key: UInt32[Array, "2 ..."], *counters: Integer[Array, "..."]) -> UInt
             first += second
             second = first ^ (second << shift | second >> 32 - shift)
         first, second = first + keys[turn % 3], second + keys[(turn + 1) % 3] + turn
-        first, second = materialize((first, second))
-    return jnp.stack([first, second])
+    return jnp.stack(materialize((first, second)))
 
 
 def _uniforms(

@@ -51,13 +51,12 @@ class GridPredictors:
         self._scaled: dict[Scaling, list[Predictors]] = {}
 
     def of_kinds(self, kinds: list[int], site: Predictors) -> "GridPredictors":
-        """Those of some kinds, with another `site`."""
+        """Those of some kinds, with their own `site`."""
 
         def narrowed(values: Predictors) -> Predictors:
             return {name: x if name in self.climates else of_kinds(x, kinds) for name, x in values.items()}
 
-        grid = replace(self.grid, guilds=tuple(self.grid.guilds[x] for x in kinds))
-        some = GridPredictors(grid, narrowed(site), narrowed(self.stand), self.climates, self.sizes)
+        some = GridPredictors(self.grid.of_kinds(kinds), site, narrowed(self.stand), self.climates, self.sizes)
         some._scaled = {key: [narrowed(stand), sizes] for key, (stand, sizes) in self._scaled.items()}
         return some
 
@@ -122,12 +121,9 @@ class Linear(eqx.Module):
     def at_site(self, grid: SizeGrid, site: Predictors) -> "Linear":
         """With what never changes put in, and a coefficient for each kind."""
 
-        def by_kind(values: Array) -> Array:
-            return grid.by_kind(values if values.ndim > 1 else values[:, None])
-
-        equation = dict(zip(self.terms, map(by_kind, jnp.unstack(self.coefficients)), strict=True))
-        left = substitute(equation, scaled(site, self.scaling))
-        sd = None if self.sd is None else by_kind(self.sd)
+        values = grid.by_kind(jnp.atleast_3d(self.coefficients))
+        left = substitute(dict(zip(self.terms, jnp.unstack(values), strict=True)), scaled(site, self.scaling))
+        sd = None if self.sd is None else grid.by_kind(self.sd.reshape(len(self.sd), -1))
         return replace(self, terms=tuple(left), coefficients=tuple(left.values()), sd=sd)
 
     def on_grid(self, x: GridPredictors, climate: int) -> Trees:
@@ -201,13 +197,10 @@ def parts_of(rate: Any) -> list[Any]:
     return [*parts_of(rate.base), *parts_of(rate.factor)] if isinstance(rate, Multiplier) else [rate]
 
 
-def at_site(rate: Any, grid: SizeGrid, site: Predictors, kinds: list[int] | None = None) -> Any:
+def at_site(rate: Any, grid: SizeGrid, site: Predictors) -> Any:
     if isinstance(rate, Multiplier):
-        return Multiplier(*(at_site(x, grid, site, kinds) for x in (rate.factor, rate.base)))
-    if not isinstance(rate, Linear):
-        return rate
-    rate = rate.at_site(grid, site)
-    return rate if kinds is None else jax.tree.map(lambda x: of_kinds(x, kinds), rate)
+        return Multiplier(*(at_site(x, grid, site) for x in (rate.factor, rate.base)))
+    return rate.at_site(grid, site) if isinstance(rate, Linear) else rate
 
 
 class Known(dict):

@@ -7,7 +7,8 @@ loop vectorises.
 
 import math
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -62,13 +63,18 @@ class SizeGrid(eqx.Module):
         """The kinds of those guilds."""
         return [kind for kind, guild in enumerate(self.guilds) if self.guilds.count(guild) > 1]
 
-    def by_kind(self, values: Float[Array, "guild member"]) -> ByGuild:
+    def of_kinds(self, kinds: Sequence[int]) -> Self:
+        return replace(self, guilds=tuple(self.guilds[x] for x in kinds))
+
+    def by_kind(self, values: Float[Array, "*term guild member"]) -> Float[Array, "*term kind member"]:
         """Each kind's entry of an array by guild."""
-        return values[jnp.array(self.guilds)] if self.tracks and len(values) > 1 else values
+        if values.shape[-2] == 1 or self.guilds == tuple(range(values.shape[-2])):
+            return values
+        return materialize(values[..., jnp.array(self.guilds), :])
 
     def pooled(self, values: ByGuild) -> ByGuild:
         """For each kind, the sum over its whole guild."""
-        return materialize(self.by_kind(_merged(self.guilds, values))) if self.tracks else values
+        return self.by_kind(_merged(self.guilds, values)) if self.tracks else values
 
     @property
     def dbh(self) -> Float[Array, " row"]:
