@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.test_util import check_grads
 from scipy import integrate, stats
 
 import jfm
@@ -66,6 +67,11 @@ def test_the_normal_cdf_and_its_slope_in_single_precision():
     assert values.dtype == np.float32
     np.testing.assert_allclose(values, stats.norm.cdf(x.astype(float)), rtol=1e-6, atol=3e-7)
     np.testing.assert_allclose(slopes, stats.norm.pdf(x.astype(float)), rtol=1e-5, atol=1e-12)
+
+
+def test_the_slopes_of_the_death_probability_match_finite_differences():
+    eta, exposure = jnp.meshgrid(jnp.linspace(-3.5, 2.1, 8), jnp.array([0.3, 1.0, 2.0, 50.0]))
+    check_grads(mortality.death_probability, (eta, exposure), order=2, eps=1e-6)
 
 
 def test_death_probability_is_the_probit_and_follows_the_hazard():

@@ -9,8 +9,8 @@ from jfm.forest.traits import bark_logits, regrowth_traits
 from jfm.models.forest import random_effects
 from jfm.models.forest.fire import surface_deaths
 from jfm.models.forest.nested_effects import NestedEffects
-from jfm.models.forest.recruitment import still_absent
 from jfm.models.forest.sprouting import Regrowth, burnt_back
+from jfm.models.forest.stand import stand_predictors
 
 SPEC = jfm.load_spec()
 REGROWTH = Regrowth(*(jnp.array([x]) for x in (10_000.0, 4.0, 7.0, 12.0, 1.0, 1.0)))
@@ -26,7 +26,9 @@ def test_stumps_sprout_by_guild_and_size_and_the_flush_follows_the_opening():
     trees, oak, pine = np.zeros((len(SPEC.grid.diameters), len(SPEC.guilds), 1)), 0, SPEC.guilds.index("GS")
     trees[SPEC.grid.diameters.index(39.5), [oak, pine]] = 100
     traits = regrowth_traits(SPEC.grid.diameters, SPEC.guild_traits)
-    seedlings, sprouts = REGROWTH.after(SPEC.grid, traits, trees, trees / 2)[..., 0]
+    seedlings, sprouts = np.ravel(REGROWTH.after(SPEC.grid, traits, (0, 0), trees / 2, trees / 2)).reshape(
+        2, -1
+    )
     # In the Southern rules, 8% of white oaks and 78% of chestnut oaks sprout at 40 cm.
     assert sprouts[oak] == pytest.approx(50 * 0.43, rel=0.02) and sprouts[pine] == 0
     area = 200 * np.pi * 0.1975**2
@@ -40,7 +42,7 @@ def test_a_cleared_conifer_stand_comes_back_mixed():
     trees, conifers = np.zeros((len(SPEC.grid.diameters), len(SPEC.guilds), 1)), ["GS", "shade-conifers"]
     trees[10, at := [SPEC.guilds.index(name) for name in conifers]] = 200
     traits = regrowth_traits(SPEC.grid.diameters, SPEC.guild_traits)
-    seedlings = np.asarray(REGROWTH.after(SPEC.grid, traits, trees, trees)[0, :, 0])
+    seedlings = np.asarray(REGROWTH.after(SPEC.grid, traits, (0, 0), 0 * trees, trees)[0][:, 0])
     shares = seedlings / seedlings.sum()
     assert shares[[*at, SPEC.guilds.index("pioneers")]] == pytest.approx([0.1, 0.1, 0.8])
 
@@ -58,7 +60,7 @@ def test_in_the_open_every_seedling_arrives_after_the_mean_delay_and_in_shade_fe
             arrived.append(arriving.item())
         assert sum(arrived) == pytest.approx(np.exp(-area / 12))
         assert np.average(np.arange(1, 81), weights=arrived) == pytest.approx(7)
-    assert burnt_back(jnp.array([[[5.0]], [[3.0]]]), jnp.ones(1)).ravel().tolist() == [3, 0]
+    assert np.ravel(burnt_back(jnp.array([[[5.0]], [[3.0]]]), jnp.ones(1))).tolist() == [3, 0]
 
 
 def test_surface_fire_is_the_published_curve_averaged_over_patches():
@@ -105,7 +107,8 @@ def test_neighbours_share_their_part_of_the_luck_and_it_fades():
 
 
 def test_an_absent_guild_stops_counting_as_absent_once_it_has_trees():
-    trees, rows = np.zeros((len(SPEC.grid.diameters), 4, 1)), SPEC.grid.diameters
+    trees, rows = np.zeros((len(SPEC.grid.diameters), len(SPEC.guilds), 1)), SPEC.grid.diameters
     trees[0, 1], trees[rows.index(19.5), 2] = 1 / 0.0054, 300
-    left = still_absent(SPEC.grid, trees, np.array([[1.0], [1], [1], [0.2]]))[:, 0]
+    absent = np.where(np.arange(len(SPEC.guilds)) == 3, 0.2, 1.0)[:, None]
+    left = stand_predictors(SPEC.grid, trees, absent)["wholly_absent"][:4, 0]
     np.testing.assert_allclose(left, [1, np.exp(-1), 0, 0.2], atol=1e-6)

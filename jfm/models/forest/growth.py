@@ -21,6 +21,7 @@ def quick_exp(x: Value) -> Value:
     """exp(x), about as exact as the precision allows, in half the steps that XLA takes."""
     if x.dtype != jnp.float32:
         return jnp.exp(x)
+    # A clip would take more steps, to look for NaN.
     x = x * math.log2(math.e)
     x = jnp.where(x < -126, -126, x)
     x = jnp.where(x > 127, 127, x)

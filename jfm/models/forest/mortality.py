@@ -54,7 +54,7 @@ def death_probability(linear: Value, exposure: Value) -> Value:
 
 
 def _scaled(usual: Value, exposure: Value) -> tuple[Value, Value]:
-    """m from Φ, and its slope against Φ over u."""
+    """m from Φ, and (dm/dΦ) / u."""
     share = exposure * usual
     whole = 1 + (share - usual) / 2
     return jnp.where(share < whole, share, whole) / whole, jnp.where(share < whole, 1 / (whole * whole), 0)

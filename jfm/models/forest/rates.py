@@ -56,7 +56,9 @@ class GridPredictors:
         def narrowed(values: Predictors) -> Predictors:
             return {name: x if name in self.climates else of_kinds(x, kinds) for name, x in values.items()}
 
-        some = GridPredictors(self.grid.of_kinds(kinds), site, narrowed(self.stand), self.climates, self.sizes)
+        some = GridPredictors(
+            self.grid.of_kinds(kinds), site, narrowed(self.stand), self.climates, self.sizes
+        )
         some._scaled = {key: [narrowed(stand), sizes] for key, (stand, sizes) in self._scaled.items()}
         return some
 

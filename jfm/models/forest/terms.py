@@ -9,6 +9,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
 from jfm.models.arrays import Array
@@ -56,8 +57,7 @@ def evaluate(equation: Equation, predictors: Predictors) -> Float[Array, "..."]:
 
 def over_rows(equation: Equation, rows: Predictors) -> Float[Array, "row guild member"]:
     """η in every row, from slopes by group and member and `rows` by row, group and member."""
-    parts = []
-    for term, slope in equation.items():
-        factor = math.prod(rows[name] for name in term)
-        parts.append(slope[:, None] * (factor.swapaxes(0, 1) if term else 1))
+    # Guild by guild, so that its slopes stay in the nearest cache for all rows.
+    factors = {name: jnp.swapaxes(rows[name], 0, 1) for term in equation for name in term}
+    parts = [slope[:, None] * math.prod(factors[name] for name in term) for term, slope in equation.items()]
     return materialize(sum(parts[1:], parts[0])).swapaxes(0, 1)
