@@ -38,9 +38,9 @@ _CPU_OPTIONS = _QUICK_COMPILING | {
 
 def materialize(values: Arrays) -> Arrays:
     """`values`, computed once and held in memory, as are their gradients."""
-    # An extra axis keeps XLA from writing a large result over its input, which it would not vectorise.
+    # An extra axis keeps XLA from writing a result over its input, which it would not vectorise.
     held = jax.lax.optimization_barrier(
-        jax.tree.map(lambda x: x.reshape(1, *x.shape) if jnp.ndim(x) > 2 else x, values)
+        jax.tree.map(lambda x: x.reshape(1, *x.shape) if jnp.ndim(x) > 1 else x, values)
     )
     return jax.tree.map(lambda x, like: x.reshape(jnp.shape(like)), held, values)
 
