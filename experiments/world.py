@@ -46,6 +46,8 @@ def scores(rows):
     return {x: summarised(rows)[x] for x in ("intervals", "mae", "bias_pct", "coverage_pct")} | {
         "no_change": errors["none"].mean(),
         "constant_increment": min(errors["tested"].mean(), errors["fitted"].mean()),
+        "rmse": summarised(rows)["rmse"],
+        "rmse_of_best_rival": min(np.sqrt(np.mean(x**2)) for x in errors.values()),
         "mae_of_median": (rows["q50"] - rows["observed"]).abs().mean(),
         "median_increment": (usual * rows["years"] - change).abs().mean(),
         "gain_se": by_plot.sem() * len(by_plot) / len(rows),

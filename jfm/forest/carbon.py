@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -129,8 +128,7 @@ def in_region(carbon: Carbon, plots: pd.DataFrame) -> Carbon:
 
 def decay(yasso: Yasso, litter: list[tuple[str, float]]) -> Decay:
     """The yearly step for each part and diameter of litter. Every published set has real eigenvalues."""
-    with jax.enable_x64(True):
-        matrices = [np.asarray(yasso.matrix(diameter)) for _, diameter in litter]
+    matrices = [yasso.matrix(diameter) for _, diameter in litter]
     # From 2.5 on, NumPy gives even real eigenvalues as complex numbers.
     rates, modes = map(np.real_if_close, np.linalg.eig(matrices))
     inverse = np.linalg.inv(modes)

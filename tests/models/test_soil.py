@@ -4,14 +4,23 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 from jfm.forest.carbon import decay
 from jfm.forest.tables import LITTER_CHEMISTRY
 from jfm.forest.yasso import PARAMETER_SETS
-from jfm.models.forest.soil import _mean_exp, solve
+from jfm.models.forest.soil import _mean_exp
 from jfm.projection.experiment import single_precision
 
 LITTER = [("foliage", 0.0), ("fine_roots", 0.0), ("branches", 1.5), ("coarse_roots", 2.5), ("stems", 12.0)]
+
+
+def solve(matrix, pools, fall, years):
+    """The exact pools after `years` of dx/dt = matrix x + fall. Infinite years give the steady state."""
+    if np.isinf(years):
+        return -np.linalg.solve(matrix, fall)
+    system = np.vstack([np.column_stack([matrix, fall]), np.zeros(6)])
+    return (expm(years * system) @ np.append(pools, 1))[:5]
 
 
 def test_the_single_precision_shortcut_of_a_years_decay_matches_expm1():

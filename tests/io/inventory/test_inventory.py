@@ -175,6 +175,14 @@ def test_visits_that_found_no_tree(write):
     assert (len(empty.plots), len(empty.visits), len(empty.last_visit())) == (3, 3, 0)
 
 
+def test_a_year_that_only_the_plot_table_has_is_not_passed_over_in_silence():
+    trees, plots = frame("plot,species,dbh_cm,trees_per_ha\nA,802,20,25\n"), frame("plot,Year\nA,2026\n")
+    with pytest.warns(JfmWarning, match="Year does not date the trees.*--set year="):
+        assert read_inventory(trees, plots).visits["year"].isna().all()
+    dated = read_inventory(trees, plots, options=ReadOptions(constants={"year": 2026}))
+    assert dated.visits["year"].tolist() == [2026]
+
+
 def test_plot_numbers_that_recur_in_stands_stay_apart():
     trees = frame("stand,plot,species,dbh_cm,trees_per_ha\nN,1,802,20,25\nS,1,802,30,25\n")
     found = read_inventory(trees, frame("stand,plot,elevation_ft\nN,1,1000\nS,1,2000\n"))

@@ -124,6 +124,11 @@ def read_plots(
         warn(f"{problem}, so nothing is known of their sites.")
     if partial:
         return plots.drop(index=bare), visits, bare, attributes
+    if col and year is not None and len(visits) and visits["year"].isna().all():
+        warn(
+            f"{table.name}: {table.header(col)} does not date the trees, since it may be that of their "
+            "planting. If it is when they were measured, move it to the tree list or give --set year=YEAR."
+        )
     if year is not None:
         dated = pd.DataFrame({"plot": listed, "year": year}).dropna()
         both = visits.merge(dated, on="plot", suffixes=("", "_listed"))
