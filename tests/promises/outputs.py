@@ -43,6 +43,10 @@ RUNS = {
     "stages ltre": "stages ltre '[0.3 0.9; 0.25 0.8]' '[0.3 0.5; 0.2 0.8]' --out out",
     "rust evaluate": "rust fit rust.csv --method sur --evaluate rust.csv --out out",
     "stages analyze-out": "stages analyze chestnut-oak --out out",
+    # Since 0.3.0
+    "cruise": "cruise points.csv --model model.nc --out out",
+    "stages optimize": "stages optimize '[0.5 0.2; 0.2 0.85]' --births 2=>1 --start 20,20 --years 5 "
+    "--threshold 30 --risk 0.1 --add 2@1 --members 100 --out out",
 }
 LOADERS = {
     "model.nc": lambda path: jfm.load_model(path),
@@ -52,6 +56,8 @@ LOADERS = {
     "plan.nc": lambda path: jfm.load_plan(path),
     "stage_fit.nc": lambda path: jfm.stages.StageFit.load(path),
     "rust_model.nc": lambda path: jfm.rust.load(path),
+    "cruise.nc": lambda path: jfm.load_cruise(path),
+    "pest_ensemble.nc": lambda path: jfm.load_forecast(path),
 }
 SCENARIO = {"climate": "rcp45", "fire": "12", "harvest": "partial:0.2", "members": 8, "seed": 3}
 LEAN = {"members": 8, "years": 5, "metrics": "basal_area"}
@@ -91,6 +97,13 @@ def write_inputs(name):
             for year in range(first, min(first + rng.integers(1, 6), 2004))
         ]
         pd.DataFrame(rows, columns=["tag", "year", "stage"]).to_csv("tags.csv", index=False)
+    elif name == "cruise":
+        trees = (
+            pd.read_csv("inventory/trees.csv").drop(columns="trees_per_ha").rename(columns={"plot": "stand"})
+        )
+        trees.assign(point=trees.index % 3, baf_m2_per_ha=4, stand_area_ha=10).to_csv(
+            "points.csv", index=False
+        )
     elif name in ("rust fit", "rust evaluate"):
         jfm.rust.simulated_plots(seed=0).to_csv("rust.csv", index=False)
 

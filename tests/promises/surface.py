@@ -9,7 +9,7 @@ import typer
 
 from jfm.cli.main import app
 
-MODULES = ("jfm", "jfm.io", "jfm.figures", "jfm.stages", "jfm.rust")
+MODULES = ("jfm", "jfm.io", "jfm.figures", "jfm.core", "jfm.stages", "jfm.rust")
 EQUATIONS = ("Rates", "closed_form")  # those that the manual shows
 
 

@@ -21,7 +21,16 @@ def assert_as_released(forecast, name):
     assert (error < 2e-4).all(axis=None), error.max(axis=1).nlargest(10)
 
 
-@pytest.mark.parametrize("name", LOADERS)
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [
+        pytest.param(x, name, id=f"{x.name}-{name}")
+        for x in RELEASES
+        for name in LOADERS
+        if (x / name).exists()
+    ],
+    indirect=["release"],
+)
 def test_a_stored_file_opens_whole_and_survives_saving(release, name):
     held = json.loads((release / "contents.json").read_text())[name]
     LOADERS[name](name).save("again.nc")
@@ -60,6 +69,15 @@ def test_an_ensemble_of_the_default_model_resumes_without_naming_a_model(release
     np.testing.assert_allclose(later.at("basal_area", 5), earlier.at("basal_area", 5), rtol=1e-5)
     # The default may be a later model by now, so only plausible growth is asked for.
     assert 0 < later.at("basal_area", 10).mean() - later.at("basal_area", 5).mean() < 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", RELEASES[2:], indirect=True, ids=lambda path: path.name)
+def test_a_stored_outbreak_goes_on_as_it_did(release):
+    earlier = jfm.load_forecast("pest_ensemble.nc")
+    assert_as_released(
+        jfm.project(earlier, model="model.nc", years=10, metrics="basal_area_Fagus"), "infested"
+    )
 
 
 @pytest.mark.parametrize("form", ["plan.nc", "plan.csv", "loaded"])
