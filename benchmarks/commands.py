@@ -60,7 +60,12 @@ with tempfile.TemporaryDirectory() as scratch:
             "6,309 stands × 50 members": (
                 ["project", real / "followed", "--members=50"],
                 False,
-                "2.5 × the last",
+                "2.5 × the bare ensemble",
+            ),
+            "the same, without pests": (
+                ["project", real / "followed", "--members=50", "--pest=none"],
+                False,
+                "2.5 × the bare ensemble",
             ),
             "validate minnesota": (["validate", real / "minnesota"], False, "30 s"),
             "fit east": (["fit", real / "east", "--prior=default"], False, ""),

@@ -193,7 +193,8 @@ def run_members(
 ) -> PyTree:
     """Run every member, each on the one of `members.stands` that `stand` names, and join the results.
 
-    With `xp=jnp` they stay on the device, and may end in spare members.
+    With `xp=jnp` they stay on the device as they are, since a reshape would copy them: they keep their axis
+    of one block, and may end in spare members.
     """
 
     def picked(lanes: Index) -> Members:
@@ -208,7 +209,11 @@ def run_members(
         with jax.enable_x64(False):
             inputs = (picked if devices.on_cpu() else picked_on_device)(lanes.reshape(-1, block))
             results = compiled(shared, inputs, np.int32(-(-own // block)))
-        return jax.tree.map(lambda x: xp.asarray(x).reshape(*x.shape[:-2], -1), results)
+        return (
+            results
+            if xp is jnp
+            else jax.tree.map(lambda x: np.asarray(x).reshape(*x.shape[:-2], -1), results)
+        )
 
     width = devices.blocks_a_call() * block
     if xp is jnp and len(stand) <= width:

@@ -141,7 +141,7 @@ def _reduced(kept: Kept, whole: bool, count: int, xp: Any, results: Any, start: 
     state, tables, paths = (
         take(results, slice(start, start + count))
         if xp is np
-        else jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, count, -1), results)
+        else jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x[..., 0, :], start, count, -1), results)
     )
     paths = paths if kept.reported is None else paths[np.array(kept.reported)]
     tables, paths = (x.reshape(*x.shape[:-1], len(areas), -1) for x in (tables, paths))
