@@ -66,7 +66,9 @@ def _arrow(frame: pd.DataFrame, for_text: bool) -> tuple[pa.Table, bool]:
         else:
             codes, labels = pd.factorize(values)
             texts = [_as_text(str(label)) if for_text else str(label) for label in labels]
-            columns[str(name)] = pa.array(texts, pa.string()).take(pa.array(codes, mask=codes < 0))
+            columns[str(name)] = pa.DictionaryArray.from_arrays(
+                codes, pa.array(texts, pa.string()), codes < 0
+            )
             quoted |= any(map(_QUOTED.search, texts))
     return pa.table(columns), quoted
 
@@ -100,7 +102,11 @@ def _write_parquet(parts: Iterable[pd.DataFrame], file: BinaryIO) -> None:
         writer = None
         for frame in parts:
             table = _arrow(frame, False)[0]
-            writer = writer or stack.enter_context(parquet.ParquetWriter(file, table.schema))
+            # Measurements seldom repeat. Without Arrow's own schema, labels are read back as plain text.
+            repeating = [x.name for x in table.schema if not pa.types.is_floating(x.type)]
+            writer = writer or stack.enter_context(
+                parquet.ParquetWriter(file, table.schema, use_dictionary=repeating, store_schema=False)
+            )
             writer.write_table(table)
 
 

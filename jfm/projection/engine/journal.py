@@ -18,6 +18,8 @@ from jfm.io.atomic import atomic_path
 from jfm.projection.engine.tasks import Piece
 
 SAVE_SECONDS = 5.0
+# Pieces wait in memory until they are saved.
+_MOST_WAITING_BYTES = 200_000_000
 
 
 def fingerprint(inputs: PyTree) -> str:
@@ -32,11 +34,11 @@ def fingerprint(inputs: PyTree) -> str:
 
 
 class Journal:
-    """Pieces in the order of their tasks. A run that takes only seconds never writes."""
+    """Pieces in the order of their tasks. A small run that takes only seconds never writes."""
 
     def __init__(self, folder: Path | None, inputs: PyTree) -> None:
         self._folder = folder and folder / fingerprint(inputs)
-        self._saved, self._when = 0, time.monotonic()
+        self._saved, self._held, self._when = 0, 0, time.monotonic()
         self._waiting: list[Piece] = []
 
     def _file(self) -> Path:
@@ -63,14 +65,16 @@ class Journal:
         if self._waiting:
             self._waiting[-1].pop("total", None)
         self._waiting.append(dict(piece))
-        if time.monotonic() - self._when >= SAVE_SECONDS:
+        self._held += sum(x.nbytes for name, x in piece.items() if name != "total")
+        if time.monotonic() - self._when >= SAVE_SECONDS or self._held > _MOST_WAITING_BYTES:
             arrays: dict[str, Any] = {
                 f"{at}:{name}": x for at, each in enumerate(self._waiting) for name, x in each.items()
             }
             with atomic_path(self._file()) as scratch:
                 # Before NumPy 2.2, allow_pickle=False would be saved as one more array.
                 np.savez(scratch, **arrays)
-            self._saved, self._waiting, self._when = self._saved + len(self._waiting), [], time.monotonic()
+            self._saved += len(self._waiting)
+            self._waiting, self._held, self._when = [], 0, time.monotonic()
 
     def discard(self) -> None:
         if self._folder and self._folder.is_dir():

@@ -19,3 +19,12 @@ def test_pieces_come_back_as_recorded_where_savez_stores_every_keyword(monkeypat
         {"summary": [1]},
         {"summary": [2]},
     ]
+
+
+def test_large_pieces_are_saved_without_waiting_for_the_clock(monkeypatch, tmp_path):
+    monkeypatch.setattr(journal, "SAVE_SECONDS", np.inf)
+    monkeypatch.setattr(journal, "_MOST_WAITING_BYTES", 1500)
+    first = journal.Journal(tmp_path, "inputs")
+    for _ in range(5):
+        first.record({"stands": np.zeros(100)})
+    assert len(list(journal.Journal(tmp_path, "inputs").replay())) == 4
