@@ -92,9 +92,8 @@ class Landscape:
         from scipy import sparse
 
         cost = self.half * (self.slowness[self.first] + self.slowness[self.second]) + OTHER_LAND * self.gap
-        graph = sparse.csr_array(
-            (np.nan_to_num(cost, posinf=1e9), (self.first, self.second)), (len(self.areas),) * 2
-        )
+        ends = self.first.astype(np.int32), self.second.astype(np.int32)  # SciPy 1.14 takes no other type
+        graph = sparse.csr_array((np.nan_to_num(cost, posinf=1e9), ends), (len(self.areas),) * 2)
         weights = self.areas / self.areas.sum()
         # The polygon of its start burns with the chance that it is larger than a random part of that polygon.
         capped = np.minimum(self.areas, _LARGEST)
