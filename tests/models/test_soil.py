@@ -38,7 +38,7 @@ def test_yasso_matches_the_reference_fortran(shared):
             )
             yasso = PARAMETER_SETS[case["params"]]
             climate = yasso.climate_effect(case["T_mean_C"], case["T_amp_C"], case["precip_mm"])
-            matrix = climate * yasso.matrix(case["size_cm"], cap=bool(case["size_cap"]))
+            matrix = climate * np.array(yasso.matrix(case["size_cm"], cap=bool(case["size_cap"])))
             np.testing.assert_allclose(solve(matrix, start, fall, case["years"]), end, rtol=1e-6, atol=1e-8)
 
 
@@ -67,7 +67,7 @@ def test_the_float32_step_stays_with_the_exact_solution_for_90_years():
         with jax.enable_x64(True):
             for at, (part, size) in enumerate(LITTER):
                 fresh = fall[at] * np.array(LITTER_CHEMISTRY[part])
-                exact[at] = solve(climate * yasso.matrix(size), exact[at], fresh, 1.0)
+                exact[at] = solve(climate * np.array(yasso.matrix(size)), exact[at], fresh, 1.0)
     assert pools.dtype == np.float32
     np.testing.assert_allclose(pools[..., 0], exact, rtol=1e-3)
 
@@ -75,7 +75,7 @@ def test_the_float32_step_stays_with_the_exact_solution_for_90_years():
 def test_what_the_pools_lose_is_the_integrated_respiration():
     yasso, fresh = PARAMETER_SETS["gui2011"], 2.0 * np.array(LITTER_CHEMISTRY["stems"])
     with jax.enable_x64(True):
-        matrix, start = 2.2 * np.asarray(yasso.matrix(12.0)), np.array([5.0, 1, 1, 20, 30])
+        matrix, start = 2.2 * np.asarray(np.array(yasso.matrix(12.0))), np.array([5.0, 1, 1, 20, 30])
         gain = decay(yasso, LITTER[-1:]).change(
             jnp.array(start)[None, :, None], jnp.array([[2.0]]), jnp.array([2.2])
         )

@@ -8,7 +8,6 @@ import math
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jfm.models.arrays import Array
@@ -38,14 +37,14 @@ class Yasso(eqx.Module):
         heat = sum(jnp.exp(self.warmth[0] * season + self.warmth[1] * season**2) for season in seasons)
         return -jnp.expm1(self.moisture * precipitation / 1000) * heat / 4
 
-    def matrix(self, diameter: float, cap: bool = True) -> Float[np.ndarray, "5 5"]:
+    def matrix(self, diameter: float, cap: bool = True) -> list[list[float]]:
         """M(d). With `cap`, as in the reference Fortran, twigs decay no faster than leaves."""
         linear, square, power = self.size
         slowing = (1 + linear * diameter + square * diameter**2) ** power
         slowing = min(slowing, 1.0) if cap else slowing
         rates = [rate * slowing for rate in self.rates[:4]] + [self.rates[4]]
         flows = [[*row, 0.0] for row in self.flows] + [[self.to_humus] * 4 + [0.0]]
-        return np.array([[(flows[i][j] - (i == j)) * rates[j] for j in range(5)] for i in range(5)])
+        return [[(flows[i][j] - (i == j)) * rates[j] for j in range(5)] for i in range(5)]
 
 
 def _times(matrices: Float[Array, "litter 5 5"], pools: Pools) -> Pools:
